@@ -1,0 +1,232 @@
+"""The few flows that distant forces can drive inside a cell, and the matrices that act on them.
+
+A *mode* is a vector polynomial on the cell, scaled to [-1, 1]³. A cell's *multipole* holds the work that its blobs'
+forces do against each mode; its *local* holds the amplitude of each mode in the flow from far away. The mobility is
+symmetric, so one set of modes serves both. Each mode is even or odd under reflection of each axis, so a matrix
+for one offset between cells gives those of its mirror images by changes of sign.
+"""
+
+import itertools
+import zlib
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import null_space
+
+from ..parallel import Comm
+from .ewald import lattice_tensor
+from .kernels import dense_tensor, image_tensor
+
+OCTANTS = np.array(list(itertools.product((0, 1), repeat=3)))  # in Morton order
+
+
+@dataclass(frozen=True)
+class Tier:
+    """One level of accuracy of the far field."""
+
+    error: float  # typical relative error of a product
+    order: int  # Chebyshev polynomials per axis
+    modes: int
+    proxies: int  # per cell given to FMM3D
+    eps: float  # FMM3D's own tolerance
+
+    @property
+    def single_precision(self) -> bool:
+        return self.error > 3e-6
+
+
+TIERS = (
+    Tier(2e-3, 4, 50, 24, 1e-3),
+    Tier(3e-4, 5, 90, 42, 1e-3),
+    Tier(4e-5, 6, 150, 68, 1e-3),
+    Tier(4e-6, 7, 240, 108, 1e-4),
+    Tier(4e-7, 8, 350, 156, 1e-5),
+    Tier(4e-8, 10, 490, 216, 1e-6),
+    Tier(4e-9, 11, 650, 288, 1e-7),
+    Tier(4e-10, 12, 850, 376, 1e-8),
+    Tier(4e-11, 14, 1080, 476, 1e-9),
+)
+
+
+def _stokeslets(targets: np.ndarray, sources: np.ndarray, image: bool = False) -> np.ndarray:
+    """The matrix (3 targets, 3 sources) between points (n, 3), or the wall's share of it."""
+    targets, sources = (np.ascontiguousarray(np.vstack([points.T, np.zeros(len(points))])) for points in (targets, sources))
+    return (image_tensor if image else dense_tensor)(targets, sources).reshape(3 * targets.shape[1], -1)
+
+
+def _on_axes(matrices: list[np.ndarray], fields: np.ndarray) -> np.ndarray:
+    """Apply one matrix along each of the first three axes."""
+    for axis, matrix in enumerate(matrices):
+        fields = np.moveaxis(np.tensordot(matrix, fields, (1, axis)), 0, axis)
+    return fields
+
+
+def _cube_faces(along: np.ndarray, sides: tuple[float, ...]) -> np.ndarray:
+    face = np.array(list(itertools.product(sides, along, along)))
+    return np.vstack([np.roll(face, axis, axis=1) for axis in range(3)])
+
+
+class Basis:
+    """Modes of one tier for cells whose half-widths are `aspect`. For cells s times as large, divide transfers by s."""
+
+    def __init__(self, tier: Tier, aspect: tuple[float, ...]) -> None:
+        self.tier = tier
+        self.aspect = np.array(aspect)
+        self.order = p = tier.order
+        self.size = tier.modes
+        self._nodes = chebyshev.chebpts1(p)
+        self._fit = np.linalg.inv(chebyshev.chebvander(self._nodes, p - 1))  # values at the nodes to coefficients
+        self._slope = np.vstack([chebyshev.chebder(np.eye(p)), np.zeros(p)])
+
+        self.coefficients, parities = self._find_modes()
+        """(3 p³, modes), rows by degrees in x, y and z and then by component. The columns are orthonormal."""
+        self.signs = (-1.0) ** (OCTANTS @ parities.T)
+        """(8, modes): what reflecting the axes marked in OCTANTS[i] does to each mode."""
+        self.digest = zlib.crc32(self.coefficients.tobytes())
+        self._transfers: dict[tuple, np.ndarray] = {}
+
+    @property
+    def _fields(self) -> np.ndarray:
+        return self.coefficients.reshape(self.order, self.order, self.order, 3, -1)
+
+    def _derivative(self, fields: np.ndarray, axis: int) -> np.ndarray:
+        return np.moveaxis(np.tensordot(self._slope / self.aspect[axis], fields, (1, axis)), 0, axis)
+
+    def _find_modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """All Stokes flows up to degree two, then the leading singular vectors of the flows of distant forces.
+
+        Keeping the former exactly conserves net force and the lowest moments, and so bounds the error at any distance.
+        """
+        p = self.order
+        nodes = np.array(list(itertools.product(self._nodes, repeat=3))) * self.aspect
+        shells = [(3.2, p), (4.0, p - 2), (6.0, p // 2)]
+        far = np.vstack([radius * _cube_faces((np.arange(n) + 0.5) / n, (1.0,)) for radius, n in shells]) * self.aspect
+        flows = _on_axes([self._fit] * 3, _stokeslets(nodes, far).reshape(p, p, p, 3, -1)).reshape(3 * p**3, -1)
+
+        index = np.indices((p, p, p, 3)).reshape(4, -1).T
+        parity = (index[:, :3] + (index[:, 3:] == np.arange(3))) % 2
+        columns, weights, parities = [], [], []
+        for octant in OCTANTS:
+            rows = np.flatnonzero((parity == octant).all(axis=1))
+            low = np.flatnonzero(index[rows, :3].sum(axis=1) <= 2)
+            exact = np.zeros((len(rows), 0))
+            if len(low):
+                units = np.zeros((3 * p**3, len(low)))
+                units[rows[low], np.arange(len(low))] = 1
+                fields = units.reshape(p, p, p, 3, -1)
+                divergence = sum(self._derivative(fields[:, :, :, axis], axis) for axis in range(3))
+                exact = units[rows] @ null_space(np.reshape(divergence, (p**3, -1)))
+            rest, strengths, _ = np.linalg.svd(flows[rows] - exact @ (exact.T @ flows[rows]), full_matrices=False)
+            strengths = np.concatenate([np.full(exact.shape[1], np.inf), strengths])[: min(len(rows), self.size // 4)]
+            found = np.zeros((3 * p**3, len(strengths)))
+            found[rows] = np.linalg.qr(np.hstack([exact, rest])[:, : len(strengths)])[0]
+            columns.append(found)
+            weights.append(strengths)
+            parities.append(np.tile(octant, (len(strengths), 1)))
+        best = np.argsort(-np.concatenate(weights), kind="stable")[: self.size]
+        return np.ascontiguousarray(np.hstack(columns)[:, best]), np.vstack(parities)[best]
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        """The modes (n, 3, modes) at points (n, 3) of the scaled cell."""
+        x, y, z = (chebyshev.chebvander(points[:, axis], self.order - 1) for axis in range(3))
+        products = (x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]).reshape(len(points), -1)
+        return (products @ self.coefficients.reshape(self.order**3, -1)).reshape(len(points), 3, -1)
+
+    @cached_property
+    def to_parent(self) -> np.ndarray:
+        """(8 modes, modes): the children's multipoles, side by side, to their parent's. Its transpose hands locals down."""
+        half = self._fit @ chebyshev.chebvander((self._nodes - 1) / 2, self.order - 1)
+        first = self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)
+        return np.vstack([signs[:, None] * first * signs for signs in self.signs])
+
+    def _stand_ins(self, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return points * self.aspect, np.linalg.pinv(values.reshape(-1, self.size).T)
+
+    @cached_property
+    def _surface(self) -> tuple[np.ndarray, np.ndarray]:
+        """Like `proxies`, but so many that they add no error."""
+        count = int(np.ceil(np.sqrt(self.size / 6)))
+        points = _cube_faces(chebyshev.chebpts1(count), (-1.0, 1.0))
+        return self._stand_ins(points, self._values(points))
+
+    @cached_property
+    def proxies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Few points (n, 3), and the matrix (3n, modes) that turns a multipole into point forces on them.
+
+        Each point is the one where the modes are least determined by the points before it.
+        """
+        points = 0.95 * np.unique(_cube_faces(chebyshev.chebpts2(self.order + 2), (-1.0, 1.0)), axis=0)
+        values = self._values(points)
+        flat = values.reshape(-1, self.size)
+        spread = flat @ flat.T  # covariance of the modes' values, given the points chosen so far
+        blocks = np.einsum("iam,ibm->iab", values, values)
+        noise = 1e-6 * np.eye(3)
+        factors = np.zeros((3 * self.tier.proxies, len(flat)))
+        chosen = []
+        for count in range(0, len(factors), 3):
+            best = int(np.argmax(np.log(np.abs(np.linalg.det(blocks + noise))).round(4)))
+            rows = slice(3 * best, 3 * best + 3)
+            new = np.linalg.solve(np.linalg.cholesky(blocks[best] + noise), spread[rows] - factors[:count, rows].T @ factors[:count])
+            factors[count : count + 3] = new
+            blocks -= np.einsum("mia,mib->iab", new.reshape(3, -1, 3), new.reshape(3, -1, 3))
+            blocks[best] = 0
+            chosen.append(best)
+        return self._stand_ins(points[chosen], values[chosen])
+
+    def _between_modes(self, stokeslets: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((strengths.T @ stokeslets @ strengths).T)
+
+    def _between_cells(self, stand_ins: tuple[np.ndarray, np.ndarray], offset: tuple[int, ...], image: bool) -> np.ndarray:
+        points, strengths = stand_ins
+        if image:
+            target_layer, source_layer = divmod(offset[2], 2)
+            sources = points + 2 * np.array([offset[0], offset[1], source_layer + 0.5])
+            stokeslets = _stokeslets(points + np.array([0, 0, 2 * target_layer + 1]), sources, image)
+        else:
+            stokeslets = _stokeslets(points, points + 2 * np.array(offset) * self.aspect)
+            if not any(offset):
+                stokeslets *= 1 - np.kron(np.eye(len(points)), np.ones((3, 3)))  # as in FMM3D, a point skips itself
+        return self._between_modes(stokeslets, strengths)
+
+    def transfer(self, offset: tuple[int, ...], image: bool, dtype: type) -> np.ndarray:
+        """local = multipole[:m] @ transfer, for a source cell at a non-negative `offset` from the target.
+
+        The matrix is cut to the m leading modes that matter at this distance. With `image` it gives the wall's share,
+        for cells in the two lowest layers, and offset[2] stands for 2 * (target's layer) + (source's layer).
+        """
+        key = ("far", offset, image, dtype)
+        if key not in self._transfers:
+            matrix = self._between_cells(self._surface, offset, image)
+            squares = matrix**2
+            dropped = np.cumsum((np.tril(squares).sum(axis=1) + np.triu(squares, 1).sum(axis=0))[::-1])[::-1]
+            kept = max(int(np.count_nonzero(dropped > (CUT * self.tier.error) ** 2)), 26)
+            self._transfers[key] = np.ascontiguousarray(matrix[:kept, :kept], dtype)
+        return self._transfers[key]
+
+    def proxy_transfer(self, offset: tuple[int, ...], image: bool) -> np.ndarray:
+        """As `transfer`, uncut and through the proxies, for an offset of any sign."""
+        key = ("proxy", offset, image)
+        if key not in self._transfers:
+            self._transfers[key] = self._between_cells(self.proxies, offset, image)
+        return self._transfers[key]
+
+    def lattice_transfer(self, offset: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+        """As `transfer`, from all non-adjacent images of the source cell in a periodic box of `shape` cells."""
+        key = ("lattice", offset, shape)
+        if key not in self._transfers:
+            points, strengths = self._surface
+            tensor = lattice_tensor(points, 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10)
+            self._transfers[key] = self._between_modes(tensor, strengths)
+        return self._transfers[key]
+
+CUT = 0.1
+
+_own_basis = lru_cache(maxsize=8)(Basis)
+
+
+def basis_for(comm: Comm, tier: Tier, aspect: tuple[float, ...]) -> Basis:
+    """The same basis on all ranks, although different processors may give singular vectors different signs."""
+    basis = _own_basis(tier, aspect)
+    return basis if comm.min(basis.digest) == comm.max(basis.digest) else comm.broadcast(basis)

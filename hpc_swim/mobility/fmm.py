@@ -1,0 +1,193 @@
+"""The product at linear cost: blob by blob between adjacent cells, through multipoles and FMM3D between all others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import Comm, Route, splitters, unmorton
+from .basis import Basis, Tier, basis_for
+from .expansions import Transfers, add_flows, add_transfers, to_moments
+from .grid import Cloud, Costs, Grid
+from .kernels import new_tile, sum_pairs
+from .tally import Tally
+from .top import TopLevel
+from .tree import Level, survey
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What a product does on one level. Ranges index this rank's blobs and ghosts."""
+
+    level: Level
+    half: np.ndarray  # half-widths of a cell
+    leaves: np.ndarray
+    leaf_ranges: np.ndarray
+    leaf_centres: np.ndarray
+    pairs: np.ndarray  # rows for `sum_pairs`
+    shifts: np.ndarray
+    on_wall: np.ndarray
+    transfers: tuple[Transfers, Transfers]  # of the cells themselves, and of their wall images
+
+    def runs(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The leaves, their ranges and their centres, in runs that keep the Chebyshev moments small in memory."""
+        for start in range(0, len(self.leaves), 256):
+            run = slice(start, start + 256)
+            yield self.leaves[run], self.leaf_ranges[run], self.leaf_centres[run]
+
+
+def _cuts_by_work(comm: Comm, grid: Grid, keys: np.ndarray, costs: Costs) -> np.ndarray:
+    """Keys between leaves at which the ranks get equal work. The last rank sums the top level, and gets less else."""
+    cuts = splitters(comm, keys)
+    if comm.size == 1:
+        return cuts
+    levels = survey(comm, grid, np.sort(Route(comm, np.searchsorted(cuts, keys, side="right")).forward(keys)), cuts)
+    firsts = np.concatenate([level.keys << 3 * (grid.depth - level.number) for level in levels])
+    work = np.concatenate([level.work(grid, costs) for level in levels])
+    top = grid.fmm3d_cost(costs) * comm.sum(len(levels[0].keys)) / grid.shape.prod()
+    top = min(top, comm.sum(work.sum()) / (comm.size - 1)) * (comm.rank == comm.size - 1)
+    return splitters(comm, np.append(firsts, grid.top_keys()[-1] + 1 << 3 * grid.depth), np.append(work, top))
+
+
+def _indices(ranges: np.ndarray) -> np.ndarray:
+    """The sorted union of ranges (n, 2)."""
+    ranges = np.unique(ranges[ranges[:, 1] > ranges[:, 0]], axis=0)
+    counts = ranges[:, 1] - ranges[:, 0]
+    return np.unique(np.repeat(ranges[:, 1] - np.cumsum(counts), counts) + np.arange(counts.sum()))
+
+
+class FastSum:
+    """Tree, halo and lists for one configuration, reused by all its products. Collective.
+
+    `blobs` (n, 4) are this rank's positions and radii, in any distribution: they are dealt out again inside.
+    """
+
+    def __init__(self, comm: Comm, blobs: np.ndarray, cloud: Cloud, grid: Grid, costs: Costs, tally: Tally) -> None:
+        self._comm, self._grid, self._cloud, self._tally = comm, grid, cloud, tally
+        keys = grid.keys(blobs[:, :3])
+        cuts = _cuts_by_work(comm, grid, keys, costs)
+        self._deal = Route(comm, np.searchsorted(cuts, keys, side="right"))
+        keys = self._deal.forward(keys)
+        self._order = np.argsort(keys, kind="stable")
+        levels = survey(comm, grid, keys[self._order], cuts)
+
+        offsets = comm.offsets(len(keys))
+        first, last = offsets[comm.rank : comm.rank + 2]
+        near = [level.near_pairs(grid) for level in levels]
+        needed = np.vstack([level.known_ranges[pairs[1]] for level, pairs in zip(levels, near, strict=True)])
+        ghosts = _indices(np.vstack([np.minimum(needed, first), np.maximum(needed, last)]))
+        self._halo = Route(comm, np.searchsorted(offsets, ghosts, side="right") - 1)
+        self._lent = self._halo.forward(ghosts) - first
+        below = int(np.searchsorted(ghosts, first))
+        self._own = slice(below, below + len(keys))
+        self._blobs = self._with_ghosts(blobs)
+
+        def local(ranges: np.ndarray) -> np.ndarray:
+            return np.searchsorted(ghosts, ranges) + np.clip(ranges - first, 0, len(keys))
+
+        self._plans = []
+        for level, (cells, partners, mutual, shifts, on_wall) in zip(levels, near, strict=True):
+            width = grid.width / 2**level.number
+            leaves = np.flatnonzero(~level.split)
+            ranges = local(level.ranges)
+            pairs = np.column_stack([ranges[cells], local(level.known_ranges)[partners], mutual])
+            centres = grid.origin + (unmorton(level.keys[leaves]) + 0.5) * width
+            transfers = Transfers.between(*level.far_pairs(False)), Transfers.between(*level.far_pairs(True))
+            self._plans.append(_Plan(level, width / 2, leaves, ranges[leaves], centres, pairs, shifts, on_wall, transfers))
+
+        top_keys = grid.top_keys()
+        top_keys = top_keys[comm.max(np.isin(top_keys, levels[0].keys).astype(int)) > 0]
+        self._top_count, self._top_rows = len(top_keys), np.searchsorted(top_keys, levels[0].keys)
+        self._top = TopLevel(grid, unmorton(top_keys)) if comm.rank == comm.size - 1 else None
+
+    def _with_ghosts(self, rows: np.ndarray) -> np.ndarray:
+        """From the caller's rows to columns in key order, with the ghosts' on either side. Collective."""
+        own = np.take(self._deal.forward(rows), self._order, axis=0)
+        ghosts = self._halo.backward(np.take(own, self._lent, axis=0))
+        columns = np.empty((rows.shape[1], len(own) + len(ghosts)))
+        return np.concatenate([ghosts[: self._own.start].T, own.T, ghosts[self._own.start :].T], axis=1, out=columns)
+
+    def _without_ghosts(self, columns: np.ndarray) -> np.ndarray:
+        """The transpose of `_with_ghosts`. Collective."""
+        returned = self._halo.forward(np.delete(columns, self._own, axis=1).T)
+        own = np.empty((len(self._order), 3))
+        for axis in range(3):
+            own[self._order, axis] = columns[axis, self._own] + np.bincount(self._lent, returned[:, axis], len(own))
+        return self._deal.backward(own)
+
+    def apply(self, forces: np.ndarray, tier: Tier) -> np.ndarray:
+        """Velocities (n, 3) from forces (n, 3) of order one. Collective.
+
+        All the heavy work lies between the same two exchanges, so a rank that is slow in one part may catch up in another.
+        """
+        basis = basis_for(self._comm, tier, self._grid.aspect)
+        forces = self._with_ghosts(forces)
+        out = np.zeros_like(forces)
+        with self._tally.timing("expansions"):
+            multipoles = [self._leaf_multipoles(plan, basis, forces) for plan in self._plans]
+        for number in range(len(self._plans) - 1, 0, -1):
+            level = self._plans[number].level
+            children = np.zeros((len(level.exists), basis.size))
+            children[level.exists] = multipoles[number]
+            children = level.from_parents.backward(children).reshape(-1, 8 * basis.size)
+            multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
+        top = np.zeros((self._top_count, basis.size))
+        top[self._top_rows] = multipoles[0]
+        top = self._comm.sum(top)
+        known = [plan.level.fetch(rows) for plan, rows in zip(self._plans[1:], multipoles[1:], strict=True)]
+
+        with self._tally.timing("near field"):
+            for plan in self._plans:
+                self._add_near(plan, tier, forces, out)
+        with self._tally.timing("transfers"):
+            received = [self._transfer(plan, basis, rows) for plan, rows in zip(self._plans[1:], known, strict=True)]
+        with self._comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
+            top = self._top.apply(basis, top) / self._plans[0].half.max() if self._top else np.zeros_like(top)
+        self._count(basis, sum(map(len, known)))
+
+        series = [self._comm.sum(top)[self._top_rows], *received]
+        for number in range(1, len(self._plans)):
+            level = self._plans[number].level
+            children = series[number - 1][self._plans[number - 1].level.split] @ basis.to_parent.T
+            series[number] += level.from_parents.forward(children.reshape(-1, basis.size))[level.exists]
+        with self._tally.timing("expansions"):
+            for plan, amplitudes in zip(self._plans, series, strict=True):
+                for leaves, ranges, centres in plan.runs():
+                    chebyshev = (amplitudes[leaves] @ basis.coefficients.T).reshape(len(leaves), basis.order**2, -1)
+                    add_flows(self._blobs, out, ranges, centres, plan.half, chebyshev)
+        return self._without_ghosts(out)
+
+    def _leaf_multipoles(self, plan: _Plan, basis: Basis, forces: np.ndarray) -> np.ndarray:
+        multipoles = np.zeros((len(plan.level.keys), basis.size))
+        for leaves, ranges, centres in plan.runs():
+            moments = to_moments(self._blobs, forces, ranges, centres, plan.half, basis.order)
+            multipoles[leaves] = moments.reshape(len(leaves), -1) @ basis.coefficients
+        return multipoles
+
+    def _add_near(self, plan: _Plan, tier: Tier, forces: np.ndarray, out: np.ndarray) -> None:
+        # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
+        single = tier.single_precision and 3e-8 * plan.half.max() < tier.error * self._cloud.smallest
+        tile = new_tile(np.float32 if single else np.float64)
+        sum_pairs(self._blobs, forces, out, plan.pairs, plan.shifts, tile, False)
+        sum_pairs(self._blobs, forces, out, plan.pairs[plan.on_wall], plan.shifts[plan.on_wall], tile, True)
+
+    def _transfer(self, plan: _Plan, basis: Basis, known: np.ndarray) -> np.ndarray:
+        """Locals of a level's own cells from the multipoles of its known ones."""
+        dtype = np.float32 if basis.tier.single_precision else np.float64
+        known, signs = known.astype(dtype), basis.signs.astype(dtype)
+        result: np.ndarray = np.zeros((len(plan.level.keys), basis.size), dtype)
+        for image in (False, True):
+            for offset, pairs in plan.transfers[image].by_offset.items():
+                add_transfers(basis.transfer(offset, image, dtype), signs, known, result, pairs)
+        return result.astype(float) / plan.half.max()
+
+    def _count(self, basis: Basis, known_cells: int) -> None:
+        counts = self._tally.counts
+        counts["blobs"] += len(self._order)
+        counts["ghost blobs"] += self._blobs.shape[1] - len(self._order)
+        counts["proxies"] += (known_cells + self._top_count) * basis.tier.proxies
+        counts["FMM3D points"] += self._top.fmm3d_cells * basis.tier.proxies if self._top else 0
+        for plan in self._plans:
+            sizes = (plan.pairs[:, 1] - plan.pairs[:, 0]) * (plan.pairs[:, 3] - plan.pairs[:, 2])
+            counts["pairs"] += int(sizes.sum() + sizes[plan.on_wall].sum())
+            counts["transfers"] += sum(map(len, plan.transfers))

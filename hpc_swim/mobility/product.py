@@ -1,0 +1,156 @@
+"""The product for one configuration: units, the choice of method, and the check of its accuracy."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel import Comm
+from .basis import TIERS
+from .direct import DirectSum, sum_at
+from .fmm import FastSum
+from .grid import DOUBLE_PAIR_COST, IMAGE_COST, Cloud, Costs, plan_grid
+from .kernels import dense_tensor
+from .tally import Tally
+
+BOUNDARIES = ("none", "wall", "periodic")
+BACKENDS = ("auto", "direct", "fmm")
+
+_SAMPLES = 48
+_EWALD_PAIR_COST = 30.0
+
+
+def _above_wall(positions: np.ndarray, radii: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and factors B such that B M B is positive semi-definite also for blobs that overlap the wall."""
+    heights = np.maximum(positions[:, 2], np.maximum(radii, least))
+    return np.column_stack([positions[:, :2], heights]), np.clip(positions[:, 2] / heights, 0, 1)[:, None]
+
+
+def dense_mobility(
+    targets: np.ndarray, target_radii: np.ndarray | float, sources: np.ndarray, radii: np.ndarray, viscosity: float
+) -> np.ndarray:
+    """The matrix (3 targets, 3 sources) in an unbounded fluid."""
+    unit = radii.max()
+    columns = [
+        np.ascontiguousarray(np.vstack([(points - sources[0]).T, np.broadcast_to(sizes, len(points))]) / unit)
+        for points, sizes in ((targets, target_radii), (sources, radii))
+    ]
+    matrix = dense_tensor(columns[0], columns[1]).reshape(3 * len(targets), 3 * len(sources))
+    matrix /= 8 * math.pi * viscosity * unit
+    return matrix
+
+
+def tier_for(tolerance: float) -> int:
+    """The first tier that is typically within the tolerance; len(TIERS), the direct sum, if there is none."""
+    return sum(tier.error > tolerance / 2 for tier in TIERS)
+
+
+def fmm_is_faster(cloud: Cloud, ranks: int, tier: int) -> bool:
+    pair = _EWALD_PAIR_COST if cloud.box is not None else DOUBLE_PAIR_COST / 2 * (1 + IMAGE_COST * cloud.wall)
+    if tier >= len(TIERS) or cloud.count**2 * pair < 3e6:
+        return False
+    costs = Costs.of(TIERS[tier])
+    grid = plan_grid(cloud, ranks, costs)
+    return max(grid.cost / ranks, grid.fmm3d_cost(costs)) < 0.9 * cloud.count**2 * pair / ranks
+
+
+class Product:
+    """Blob forces to velocities, for checked input. Collective. Blobs of radius zero are probes, and exert no force."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        positions: np.ndarray,
+        radii: np.ndarray,
+        viscosity: float,
+        boundary: str,
+        box: np.ndarray | None,
+        backend: str,
+        tolerance: float,
+        tally: Tally,
+        tier: int | None = None,
+    ) -> None:
+        self._comm, self._tolerance, self._tally = comm, tolerance, tally
+        self._box, self._wall = box, boundary == "wall"
+        self.tier = tier_for(tolerance) if tier is None else tier
+        """Of the far field. `apply_checked` raises it if need be."""
+        self.error = 0.0
+        """Relative error that `apply_checked` last measured."""
+
+        count = comm.sum(len(positions))
+        low, high = comm.bounds(positions if count else np.zeros((1, 3)))
+        smallest, largest = comm.min(np.array([radii.min(initial=np.inf), -radii.max(initial=0.0)])) * [1, -1]
+        self._unit = largest or 1.0
+        self._factor = 1 / (8 * math.pi * viscosity * self._unit)
+        self._origin = (low + high) / 2 * [1, 1, not self._wall]
+        self._blobs, self._damping = self._scaled(positions, radii)
+        low, high = comm.bounds(self._blobs[:, :3] if count else np.zeros((1, 3)))
+        if max(np.abs(low).max(), np.abs(high).max()) > 1e15:
+            raise InputError("the blobs are spread over more than 1e15 of their radii, which double precision cannot resolve")
+        self._cloud = Cloud(count, low, high, smallest / self._unit, 1.0, self._wall, None if box is None else box / self._unit)
+        self._wants_fmm = count > 0 and (fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm")
+
+    def _scaled(self, positions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Blobs (n, 4) in units of the largest radius, and what the wall leaves of their forces and velocities."""
+        damping: np.ndarray | float = 1.0
+        if self._wall:
+            positions, damping = _above_wall(positions, radii, 1e-12 * self._unit)
+        positions = positions - self._origin if self._box is None else positions % self._box
+        return np.column_stack([positions, radii]) / self._unit, damping
+
+    @property
+    def backend(self) -> str:
+        return "fmm" if self._wants_fmm and self.tier < len(TIERS) else "direct"
+
+    @cached_property
+    def _direct(self) -> DirectSum:
+        return DirectSum(self._comm, self._blobs, self._cloud, self._tolerance / 10, self._tally)
+
+    @cached_property
+    def _fast(self) -> FastSum:
+        with self._tally.timing("tree"):
+            costs = Costs.of(TIERS[self.tier])
+            grid = plan_grid(self._cloud, self._comm.size, costs)
+            return FastSum(self._comm, self._blobs, self._cloud, grid, costs, self._tally)
+
+    def apply(self, forces: np.ndarray, slack: float = 1.0) -> np.ndarray:
+        """At the present tier, or at a cheaper one if `slack` times its error is acceptable."""
+        forces = forces * self._damping
+        if self.backend == "direct":
+            return self._direct.apply(forces) * (self._factor * self._damping)
+        size = self._comm.max(float(np.abs(forces).max(initial=0.0))) or 1.0  # keeps single precision in range
+        tier = next(tier for tier in TIERS if tier.error <= max(slack, 1.0) * TIERS[self.tier].error)
+        return self._fast.apply(forces / size, tier) * (size * self._factor * self._damping)
+
+    def apply_checked(self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None) -> np.ndarray:
+        """Velocities of the blobs `rows`. A sample is compared with the direct sum, and the tier raised until it passes.
+
+        `velocities` may be those of the present tier, if the caller has them.
+        """
+        if velocities is None:
+            velocities = self.apply(forces)[rows]
+        if self.backend == "direct":
+            return velocities
+        with self._tally.timing("accuracy check"):
+            offsets = self._comm.offsets(len(velocities))
+            chosen = np.random.default_rng(0).choice(offsets[-1], min(_SAMPLES, offsets[-1]), replace=False)
+            chosen = chosen[(chosen >= offsets[self._comm.rank]) & (chosen < offsets[self._comm.rank + 1])]
+            chosen -= offsets[self._comm.rank]
+            damping = self._damping[rows][chosen] if isinstance(self._damping, np.ndarray) else 1.0
+            exact = damping * self._sum_at(self._blobs[rows][chosen], forces)
+        while self.backend == "fmm":
+            miss = self._comm.norm(velocities[chosen] - exact) * math.sqrt(max(offsets[-1] / _SAMPLES, 1))
+            self.error = miss / (self._comm.norm(velocities) or 1.0)
+            if not self.error > self._tolerance / 2:  # half, as a sample may miss the worst blobs
+                break
+            self.tier += 1
+            velocities = self.apply(forces)[rows]
+        return velocities
+
+    def _sum_at(self, targets: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        return self._factor * sum_at(self._comm, targets, self._blobs, forces * self._damping, self._cloud, self._tolerance / 10)
+
+    def direct_flow(self, points: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        probes, damping = self._scaled(points, np.zeros(len(points)))
+        return damping * self._sum_at(probes, forces)

@@ -1,0 +1,92 @@
+"""The far field between top cells: FMM3D in open space and above a wall, a lattice operator in a periodic box."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import RunError
+from .basis import Basis
+from .expansions import Transfers, add_transfers
+from .grid import Grid
+
+
+def _checked(result: Any) -> Any:
+    if getattr(result, "ier", 0):
+        raise RunError(f"FMM3D could not allocate its work space (its error {result.ier})")
+    return result
+
+
+def _stfmm3d(points: np.ndarray, forces: np.ndarray, eps: float) -> np.ndarray:
+    import fmm3dpy
+
+    return np.reshape(_checked(fmm3dpy.stfmm3d(eps=eps, sources=points.T, stoklet=forces.T, ifppreg=1)).pot, (3, -1)).T
+
+
+@lru_cache(maxsize=1)
+def fmm3d_scale() -> float:
+    """What turns FMM3D's Stokeslet into (I + r̂ r̂) / r. Its releases differ, and their version strings are unreliable."""
+    measured = _stfmm3d(np.array([[0.0, 0, 0], [1, 0, 0]]), np.array([[1.0, 0, 0], [0, 0, 0]]), 1e-3)[1, 0]
+    for scale in (2.0, 8 * math.pi):
+        if math.isclose(measured * scale, 2.0, rel_tol=1e-3):
+            return scale
+    raise RunError(f"FMM3D gives {measured} for a unit Stokeslet, which fits no known release; install fmm3dpy 2.1")
+
+
+def _fmm3d_flow(points: np.ndarray, forces: np.ndarray, wall: bool, eps: float) -> np.ndarray:
+    """Velocities of point forces (n, 3) at one another's positions.
+
+    The wall's image system (Gimbutas, Greengard and Veerapaneni 2015) is a mirrored Stokeslet and the flow
+    2 (phi e_z - z grad phi), where phi is the potential of a charge and a dipole at the mirror point.
+    """
+    if not wall:
+        return fmm3d_scale() * _stfmm3d(points, forces, eps)
+    import fmm3dpy
+
+    images, mirrored, heights = points * [1, 1, -1], forces * [1, 1, -1], points[:, 2:]
+    flow = _stfmm3d(np.vstack([points, images]), np.vstack([forces, -mirrored]), eps)[: len(points)]
+    phi = _checked(
+        fmm3dpy.lfmm3d(eps=eps, sources=images.T, charges=mirrored[:, 2], dipvec=(heights * mirrored).T, targets=points.T, pgt=2)
+    )
+    flow -= heights * phi.gradtarg.T
+    flow[:, 2] += phi.pottarg
+    return fmm3d_scale() * flow
+
+
+class TopLevel:
+    """Locals of the occupied top cells, whose integer coordinates are `cells`, from their multipoles. Not collective."""
+
+    def __init__(self, grid: Grid, cells: np.ndarray) -> None:
+        self._grid = grid
+        self._wall = grid.floor is not None
+        self._centres = 2.0 * (cells + np.array([0, 0, grid.floor or 0])) + 1
+        offsets = cells - cells[:, None]
+        if grid.periodic:
+            offsets = (offsets + grid.shape // 2) % grid.shape - grid.shape // 2
+            self._lattice = Transfers.between(*np.indices(offsets.shape[:2]).reshape(2, -1), offsets.reshape(-1, 3))
+        adjacent = np.abs(offsets).max(axis=2) <= 1
+        on_wall = (cells[:, 2] == 0) & (grid.floor == 0)
+        self._adjacent = [
+            (tuple(offset.tolist()), image, *np.nonzero(chosen & (offsets == offset).all(axis=2)))
+            for image, chosen in ((False, adjacent), (True, adjacent & on_wall & on_wall[:, None]))
+            for offset in np.unique(offsets[chosen & (not grid.periodic)], axis=0)
+        ]
+        all_near = adjacent.all() and (on_wall.all() or not self._wall)
+        self.fmm3d_cells = 0 if grid.periodic or all_near else len(cells) * (1 + self._wall)
+
+    def apply(self, basis: Basis, multipoles: np.ndarray) -> np.ndarray:
+        """In the units of cells whose longest half-width is 1."""
+        result = np.zeros_like(multipoles)
+        if self._grid.periodic:
+            for offset, pairs in self._lattice.by_offset.items():
+                add_transfers(basis.lattice_transfer(offset, tuple(self._grid.shape)), basis.signs, multipoles, result, pairs)
+        elif self.fmm3d_cells:
+            points, strengths = basis.proxies
+            forces = (multipoles @ strengths.T).reshape(-1, 3)
+            flow = _fmm3d_flow((self._centres[:, None] + points).reshape(-1, 3), forces, self._wall, basis.tier.eps)
+            result = flow.reshape(len(multipoles), -1) @ strengths
+            # FMM3D sums all pairs of proxies, so those of adjacent cells, which finer levels cover, are taken out again.
+            for offset, image, targets, sources in self._adjacent:
+                result[targets] -= multipoles[sources] @ basis.proxy_transfer(offset, image)
+        return result

@@ -1,0 +1,143 @@
+"""The distributed octree.
+
+Blobs are sorted by key over all ranks, so a cell is a range of their global indices. A cell belongs to the rank that
+holds its first key. Two adjacent cells that are both split leave their work to their children; otherwise they interact
+blob by blob. Children of adjacent parents that are not adjacent themselves interact through their multipoles.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import Comm, Route, spread_bits, unmorton
+from .basis import OCTANTS
+from .grid import IMAGE_COST, Costs, Grid
+
+# A cell's window is the 6 x 6 x 6 children of its parent's neighbours. Offsets to them, by the cell's octant:
+_WINDOW = (np.array(list(itertools.product(range(-2, 4), repeat=3))) - OCTANTS[:, None]).astype(np.int8)
+_IS_FAR = np.abs(_WINDOW).max(axis=2) > 1
+_ADJACENT = np.nonzero(~_IS_FAR)[1].reshape(8, 27)
+_AROUND = _WINDOW[0, _ADJACENT[0]].astype(np.int64)
+_SELF = 13
+
+
+@dataclass(frozen=True)
+class Level:
+    """This rank's cells of one size, and the `known` cells, of any rank, in their windows."""
+
+    number: int
+    keys: np.ndarray
+    ranges: np.ndarray  # (cells, 2)
+    split: np.ndarray
+    from_parents: Route  # eight rows for each split cell of the level above ...
+    exists: np.ndarray  # ... of which these arrive as this level's cells
+    windows: np.ndarray  # (cells, 216) indices of known cells; past them come their wall images; -1 is empty
+    known_keys: np.ndarray
+    known_ranges: np.ndarray
+    known_split: np.ndarray
+    requests: Route  # from known cells to their owners ...
+    requested: np.ndarray  # ... where they are these cells
+
+    def fetch(self, rows: np.ndarray) -> np.ndarray:
+        """From a row for each own cell to a row for each known cell. Collective."""
+        return self.requests.backward(rows[self.requested])
+
+    def far_pairs(self, image: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Own cell, known cell and offset, as `Basis.transfer` takes it, of each transfer below the top level."""
+        octants, known = self.keys & 7, len(self.known_keys)
+        wanted = self.windows >= known if image else (self.windows >= 0) & (self.windows < known)
+        cells, slots = np.nonzero(wanted & _IS_FAR[octants] & (self.number > 0))
+        sources, offsets = self.windows[cells, slots] - image * known, _WINDOW[octants[cells], slots]
+        if image:
+            offsets[:, 2] = 2 * (octants[cells] & 1) + (self.known_keys[sources] & 1)
+        return cells, sources, offsets
+
+    def near_pairs(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Own leaf, known cell, whether they differ, the latter's periodic shift, and whether both touch the wall.
+
+        Of two adjacent leaves, the earlier one does the work of both.
+        """
+        leaves = np.flatnonzero(~self.split)
+        around = self.windows[leaves[:, None], _ADJACENT[self.keys[leaves] & 7]]
+        real = (around >= 0) & (around < len(self.known_keys))
+        rows, slots = np.nonzero(real & (self.known_split[around * real] | (np.arange(27) >= _SELF)))
+        here = unmorton(self.keys[leaves])[rows]
+        there = here + _AROUND[slots]
+        shifts = there // (grid.shape << self.number) * (grid.shape * grid.width)
+        on_wall = (here[:, 2] == 0) & (there[:, 2] == 0) & (grid.floor == 0)
+        return leaves[rows], around[rows, slots], slots != _SELF, shifts, on_wall
+
+    def work(self, grid: Grid, costs: Costs) -> np.ndarray:
+        """Modelled cost of each own cell."""
+        counts, known_counts = np.diff(self.ranges)[:, 0], np.diff(self.known_ranges)[:, 0]
+        leaves, partners, _, _, on_wall = self.near_pairs(grid)
+        near = np.bincount(leaves, known_counts[partners] * (1 + IMAGE_COST * on_wall), len(counts))
+        far = (_IS_FAR[self.keys & 7] & (self.windows >= 0)).sum(axis=1) * (self.number > 0)
+        return counts * near * costs.pair + far * costs.transfer + ~self.split * (counts * costs.blob + costs.cell)
+
+
+def _window_keys(grid: Grid, level: int, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keys (parents, 216) with -1 outside the grid, and which of them stand for their wall images."""
+    along = 2 * unmorton(parents)[:, :, None] + np.arange(-2, 4)
+    shape = (grid.shape << level)[:, None]
+    below = (along[:, 2] < 0) & (grid.floor == 0)
+    along[:, 2] = np.where(below, -1 - along[:, 2], along[:, 2])
+    if grid.periodic:
+        along %= shape
+    bits = np.where((along >= 0) & (along < shape), spread_bits(np.abs(along)) << np.array([[2], [1], [0]]), -1)
+    keys = bits[:, 0, :, None, None] | bits[:, 1, None, :, None] | bits[:, 2, None, None, :]
+    return keys.reshape(-1, 216), np.tile(below, 36)
+
+
+def _find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted key is among the sorted keys, or -1."""
+    places = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -2)[places] == wanted, places, -1)
+
+
+def survey(comm: Comm, grid: Grid, blob_keys: np.ndarray, cuts: np.ndarray) -> list[Level]:
+    """Build the tree, top first, over blobs that are sorted by key and shared out at the keys `cuts`. Collective."""
+    first_index = comm.offsets(len(blob_keys))[comm.rank]
+
+    def to_holders(keys: np.ndarray) -> Route:
+        return Route(comm, np.searchsorted(cuts, keys, side="right"))
+
+    levels: list[Level] = []
+    top = grid.top_keys()
+    candidates = top[np.searchsorted(cuts, top << 3 * grid.depth, side="right") == comm.rank]
+    for number in range(grid.depth + 1):
+        finer = 3 * (grid.depth - number)
+        from_parents = to_holders(candidates << finer)
+        keys = from_parents.forward(candidates)
+        ends = to_holders(keys + 1 << finer)
+        stops = ends.backward(np.searchsorted(blob_keys, ends.forward(keys + 1 << finer)) + first_index)
+        ranges = np.stack([np.searchsorted(blob_keys, keys << finer) + first_index, stops], axis=1)
+        exists = ranges[:, 1] > ranges[:, 0]
+        keys, ranges = keys[exists], ranges[exists]
+
+        parents, parent_of = np.unique(keys >> 3, return_inverse=True)
+        window_keys, is_image = _window_keys(grid, number, parents)
+        known = np.unique(window_keys[window_keys >= 0])
+        requests = to_holders(known << finer)
+        known = known[requests.backward(_find(keys, requests.forward(known))) >= 0]
+        requests = to_holders(known << finer)
+        requested = _find(keys, requests.forward(known))
+        known_ranges = requests.backward(ranges[requested])
+        windows = _find(known, window_keys)
+        windows = (windows + len(known) * (is_image & (windows >= 0))).astype(np.int32)[parent_of]
+
+        # A sparse cell beside a crowded one is split too, or it would meet all of that cell's blobs one by one.
+        around = np.take_along_axis(windows, _ADJACENT[keys & 7], axis=1)
+        counts = np.concatenate([np.diff(known_ranges)[:, 0]] * 2 + [[0]])[around]
+        typical = counts.sum(axis=1) / np.count_nonzero(counts, axis=1)
+        crowded = (counts[:, _SELF] * typical > grid.crowd**2) | (counts.max(axis=1) > 16 * grid.crowd)
+        split = crowded & (number < grid.depth)
+        known_split = requests.backward(split[requested])
+        levels.append(
+            Level(number, keys, ranges, split, from_parents, exists, windows, known, known_ranges, known_split, requests, requested)
+        )
+        if not comm.any(split.any()):
+            break
+        candidates = (keys[split, None] << 3 | np.arange(8)).ravel()
+    return levels

@@ -1,0 +1,21 @@
+"""The communicator, partition and exchange. The only package that imports mpi4py."""
+
+from .comm import Comm, Route, as_comm
+from .launch import launched_ranks, mpi_library, world
+from .partition import MORTON_BITS, Neighbourhood, curve_owners, morton, splitters, spread_bits, unmorton
+
+__all__ = [
+    "MORTON_BITS",
+    "Comm",
+    "Neighbourhood",
+    "Route",
+    "as_comm",
+    "curve_owners",
+    "launched_ranks",
+    "morton",
+    "mpi_library",
+    "splitters",
+    "spread_bits",
+    "unmorton",
+    "world",
+]

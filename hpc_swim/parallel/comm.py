@@ -1,0 +1,191 @@
+"""Collective operations on NumPy arrays. Every one of them also works in a lone process without MPI."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, RunError
+
+Result = TypeVar("Result")
+
+
+class Comm:
+    """An mpi4py communicator, or this process alone. All methods are collective.
+
+    `messages` and `bytes` count what this rank has sent, a reduction as one message for each of its log2(size) rounds.
+    `seconds` is the time spent inside MPI, waiting included.
+    """
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.messages = 0
+        self.bytes = 0
+        self.seconds = 0.0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    @contextmanager
+    def _traffic(self, messages: int, size: int) -> Iterator[Any]:
+        from mpi4py import MPI
+
+        self.messages += messages
+        self.bytes += size
+        started = time.perf_counter()
+        yield MPI
+        self.seconds += time.perf_counter() - started
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        if self.size == 1:
+            return value
+        result = np.array(value, order="C")
+        with self._traffic(math.ceil(math.log2(self.size)), 2 * result.nbytes) as MPI:
+            self.mpi.Allreduce(MPI.IN_PLACE, result, op=getattr(MPI, operation))
+        return result if result.ndim else result.item()
+
+    def sum(self, value: Any) -> Any:
+        """Elementwise over ranks, as are `min` and `max`. All ranks must pass the same type."""
+        return self._reduce(value, "SUM")
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, "MIN")
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, "MAX")
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(bool(flag))))
+
+    def norm(self, array: np.ndarray) -> float:
+        return math.sqrt(self.sum(float(np.vdot(array, array))))
+
+    def bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lowest and highest corner of all ranks' points (n, 3)."""
+        low = [points[:, axis].min(initial=np.inf) for axis in range(3)]
+        high = [-points[:, axis].max(initial=-np.inf) for axis in range(3)]
+        both = self.min(np.array(low + high))
+        return both[:3], -both[3:]
+
+    def offsets(self, count: int) -> np.ndarray:
+        """Where each rank's rows start if all are put end to end, and the total last: shape (size + 1,)."""
+        counts = np.zeros(self.size + 1, np.int64)
+        counts[self.rank + 1] = count
+        return np.cumsum(self.sum(counts))
+
+    def share(self, count: int) -> slice:
+        """This rank's part of range(count), dealt out in even blocks. Not collective."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def share_owners(self, indices: np.ndarray, count: int) -> np.ndarray:
+        """The rank whose `share` holds each index. Not collective."""
+        return ((indices + 1) * self.size - 1) // max(count, 1)
+
+    def collect(self, item: Result) -> list[Result]:
+        """One small Python object from each rank."""
+        return [item] if self.size == 1 else self.mpi.allgather(item)
+
+    def concatenate(self, rows: np.ndarray) -> np.ndarray:
+        """All ranks' rows on every rank."""
+        if self.size == 1:
+            return rows
+        offsets = self.offsets(len(rows))
+        result = np.empty((offsets[-1], *rows.shape[1:]), rows.dtype)
+        with self._traffic(self.size - 1, result.nbytes), _row_type(result) as row:
+            self.mpi.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [result, np.diff(offsets), offsets[:-1], row])
+        return result
+
+    def broadcast(self, item: Any) -> Any:
+        return item if self.size == 1 else self.mpi.bcast(item)
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """If the block raises InputError or RunError on any rank, raise it on all. The block must not communicate."""
+        error = None
+        try:
+            yield
+        except (InputError, RunError) as caught:
+            error = caught
+        first = self.min(self.size if error is None else self.rank)
+        if first < self.size:
+            shared = error if self.size == 1 else self.mpi.bcast(error, root=first)
+            raise error if self.rank == first and error else shared
+
+    def on_root(self, task: Callable[[], Result]) -> Result:
+        """Do a task on rank 0 alone. All ranks get its result or its error."""
+        result = None
+        with self.agreeing():
+            if self.is_root:
+                result = task()
+        return self.broadcast(result)
+
+    def abort(self, status: int) -> None:
+        """End all ranks at once. Not collective."""
+        self.mpi.Abort(status)
+
+
+def as_comm(comm: Any) -> Comm:
+    if isinstance(comm, Comm):
+        return comm
+    if comm is not None and not hasattr(comm, "Get_rank"):
+        raise InputError(f"comm = {comm!r} must be an mpi4py communicator or None")
+    return Comm(comm)
+
+
+@contextmanager
+def _row_type(rows: np.ndarray) -> Iterator[Any]:
+    """An MPI type for one row, so that counts stay far below the limit of a C int."""
+    from mpi4py import MPI
+
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    yield row
+    row.Free()
+
+
+class Route:
+    """A plan, made once and used many times, to send row i of an array to rank `destinations[i]`. Collective.
+
+    Rows arrive in order of the sending rank, and then in the sender's order. On one rank nothing is copied.
+    """
+
+    def __init__(self, comm: Comm, destinations: np.ndarray) -> None:
+        self.comm = comm
+        self.arriving = len(destinations)
+        if comm.size > 1:
+            self._order = np.argsort(destinations, kind="stable")
+            self._sent = np.bincount(destinations, minlength=comm.size)
+            self._received = np.empty_like(self._sent)
+            with comm._traffic(math.ceil(math.log2(comm.size)), self._sent.nbytes):
+                comm.mpi.Alltoall(self._sent, self._received)
+            self.arriving = int(self._received.sum())
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return rows
+        return self._exchange(np.take(rows, self._order, axis=0), self._sent, self._received)
+
+    def backward(self, rows: np.ndarray) -> np.ndarray:
+        """Return one row for each that arrived, to the place that it came from."""
+        if self.comm.size == 1:
+            return rows
+        returned = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
+        result = np.empty_like(returned)
+        result[self._order] = returned
+        return result
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        row_size = rows.itemsize * math.prod(rows.shape[1:])
+        if row_size:
+            away = np.delete(sent, self.comm.rank)
+            with self.comm._traffic(np.count_nonzero(away), int(away.sum()) * row_size), _row_type(rows) as row:
+                self.comm.mpi.Alltoallv(
+                    [rows, sent, np.cumsum(sent) - sent, row], [result, received, np.cumsum(received) - received, row]
+                )
+        return result

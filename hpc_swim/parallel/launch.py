@@ -1,0 +1,54 @@
+"""How this process was started, and which MPI it has."""
+
+import os
+
+from ..errors import InputError
+from .comm import Comm
+
+# (size, rank) as set by Open MPI, by MPICH and its relatives, and by srun. A batch script's own environment
+# has SLURM_NTASKS too, so only the variable of a job step counts.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched_ranks() -> tuple[int, int]:
+    """(size, rank) according to the launcher, whether or not MPI works."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return 1, 0
+
+
+def world() -> Comm:
+    """All ranks that were launched together. Refuses to let them run as so many separate copies."""
+    size, _ = launched_ranks()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:  # the mpi4py wheel raises RuntimeError if it finds no MPI
+        if size > 1:
+            raise InputError(
+                f"launched on {size} ranks, but mpi4py is missing or cannot load ({error}). Several ranks need mpi4py, "
+                "petsc4py and parallel h5py: see `hpc-swim doctor`, or run one process"
+            ) from None
+        return Comm()
+    comm = Comm(MPI.COMM_WORLD)
+    if size > 1 and comm.size == 1:
+        raise InputError(
+            f"launched on {size} ranks, but MPI sees only one, so the launcher does not belong to the MPI that mpi4py "
+            "uses. Take that MPI's own mpiexec, or choose `srun --mpi=pmix` or `--mpi=pmi2` to suit it"
+        )
+    return comm
+
+
+def mpi_library() -> tuple[str, str] | None:
+    """Versions of mpi4py and of the MPI under it, or None if there is none."""
+    try:
+        import mpi4py
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return mpi4py.__version__, " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())

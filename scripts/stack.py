@@ -1,0 +1,75 @@
+"""Helper of setup.sh, run by the Python that may provide the parallel stack.
+
+check        exit 0 if this Python has mpi4py, petsc4py and an MPI build of h5py
+link VENV    make that stack load in VENV with no variable to export
+"""
+
+import importlib.metadata
+import os
+import site
+import subprocess
+import sys
+from pathlib import Path
+
+# Debian ships both builds of h5py and loads the serial one unless this is set. The other variable keeps a lone
+# Open MPI process from starting a daemon, which is slow and needs ssh to be installed.
+ENVIRONMENT = {"H5PY_ALWAYS_USE_MPI": "1", "OMPI_MCA_ess_singleton_isolated": "1"}
+
+
+def debian_petsc() -> list[str]:
+    """Debian's petsc4py lies outside sys.path when recommended packages are not installed."""
+    if sys.base_prefix != "/usr":
+        return []
+    return [str(path) for path in sorted(Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages"))[-1:]]
+
+
+def prepare() -> None:
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    sys.path += debian_petsc()
+    import mpi4py
+
+    mpi4py.rc.initialize = False  # login nodes may forbid starting MPI
+
+
+def check() -> None:
+    import h5py
+    import petsc4py
+
+    if not h5py.get_config().mpi:
+        sys.exit(f"h5py in {sys.executable} was built without MPI")
+    if not petsc4py.get_config():
+        sys.exit(f"petsc4py in {sys.executable} names no PETSc")
+
+
+def link(venv: Path) -> None:
+    import h5py
+    import numpy
+
+    ask = [str(venv / "bin" / "python"), "-c", "import sysconfig; print(sysconfig.get_path('purelib'))"]
+    packages = Path(subprocess.run(ask, check=True, capture_output=True, text=True).stdout.strip())
+    lines = [f"import os; os.environ.setdefault({name!r}, {value!r})" for name, value in ENVIRONMENT.items()]
+    lines += debian_petsc()
+    if sys.prefix != sys.base_prefix:  # a venv does not inherit from the venv that made it
+        lines += [f"import site; site.addsitedir({folder!r})" for folder in site.getsitepackages()]
+    (packages / "hpc_swim_stack.pth").write_text("\n".join(lines) + "\n")
+
+    try:
+        importlib.metadata.version("h5py")
+    except importlib.metadata.PackageNotFoundError:
+        # Debian registers h5py under other names, so pip would shadow it with the serial wheel.
+        record = packages / f"h5py-{h5py.__version__}.dist-info"
+        record.mkdir(exist_ok=True)
+        (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: h5py\nVersion: {h5py.__version__}\n")
+
+    # The stack's extension modules were compiled against this major version of NumPy.
+    major = int(numpy.__version__.split(".")[0])
+    (venv / "constraints.txt").write_text(f"numpy>={major},<{major + 1}\n")
+
+
+if __name__ == "__main__":
+    prepare()
+    if sys.argv[1] == "check":
+        check()
+    else:
+        link(Path(sys.argv[2]))
