@@ -37,16 +37,19 @@ class Tier:
         return self.error > 3e-6
 
 
+# Errors are those of random forces on a uniform suspension; scaling/tiers.py measures them.
 TIERS = (
-    Tier(2e-3, 4, 50, 24, 1e-3),
-    Tier(3e-4, 5, 90, 42, 1e-3),
-    Tier(4e-5, 6, 150, 68, 1e-3),
-    Tier(4e-6, 7, 240, 108, 1e-4),
-    Tier(4e-7, 8, 350, 156, 1e-5),
-    Tier(4e-8, 10, 490, 216, 1e-6),
-    Tier(4e-9, 11, 650, 288, 1e-7),
-    Tier(4e-10, 12, 850, 376, 1e-8),
-    Tier(4e-11, 14, 1080, 476, 1e-9),
+    Tier(9e-3, 4, 47, 24, 1e-3),
+    Tier(2e-3, 5, 80, 38, 1e-3),
+    Tier(6e-4, 5, 110, 52, 1e-3),
+    Tier(2e-4, 6, 146, 68, 1e-3),
+    Tier(4.5e-5, 7, 200, 92, 1e-4),
+    Tier(2e-5, 7, 242, 110, 1e-4),
+    Tier(4e-6, 8, 330, 150, 1e-5),
+    Tier(3.5e-7, 10, 470, 212, 1e-6),
+    Tier(4e-8, 11, 640, 288, 1e-7),
+    Tier(4e-9, 13, 850, 380, 1e-8),
+    Tier(3e-10, 14, 1130, 504, 1e-9),
 )
 
 
@@ -141,16 +144,6 @@ class Basis:
         first = self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)
         return np.vstack([signs[:, None] * first * signs for signs in self.signs])
 
-    def _stand_ins(self, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return points * self.aspect, np.linalg.pinv(values.reshape(-1, self.size).T)
-
-    @cached_property
-    def _surface(self) -> tuple[np.ndarray, np.ndarray]:
-        """Like `proxies`, but so many that they add no error."""
-        count = int(np.ceil(np.sqrt(self.size / 6)))
-        points = _cube_faces(chebyshev.chebpts1(count), (-1.0, 1.0))
-        return self._stand_ins(points, self._values(points))
-
     @cached_property
     def proxies(self) -> tuple[np.ndarray, np.ndarray]:
         """Few points (n, 3), and the matrix (3n, modes) that turns a multipole into point forces on them.
@@ -173,13 +166,14 @@ class Basis:
             blocks -= np.einsum("mia,mib->iab", new.reshape(3, -1, 3), new.reshape(3, -1, 3))
             blocks[best] = 0
             chosen.append(best)
-        return self._stand_ins(points[chosen], values[chosen])
+        return points[chosen] * self.aspect, np.linalg.pinv(values[chosen].reshape(-1, self.size).T)
 
-    def _between_modes(self, stokeslets: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    def _between_modes(self, stokeslets: np.ndarray) -> np.ndarray:
+        strengths = self.proxies[1]
         return np.ascontiguousarray((strengths.T @ stokeslets @ strengths).T)
 
-    def _between_cells(self, stand_ins: tuple[np.ndarray, np.ndarray], offset: tuple[int, ...], image: bool) -> np.ndarray:
-        points, strengths = stand_ins
+    def _between_cells(self, offset: tuple[int, ...], image: bool) -> np.ndarray:
+        points = self.proxies[0]
         if image:
             target_layer, source_layer = divmod(offset[2], 2)
             sources = points + 2 * np.array([offset[0], offset[1], source_layer + 0.5])
@@ -188,7 +182,7 @@ class Basis:
             stokeslets = _stokeslets(points, points + 2 * np.array(offset) * self.aspect)
             if not any(offset):
                 stokeslets *= 1 - np.kron(np.eye(len(points)), np.ones((3, 3)))  # as in FMM3D, a point skips itself
-        return self._between_modes(stokeslets, strengths)
+        return self._between_modes(stokeslets)
 
     def transfer(self, offset: tuple[int, ...], image: bool, dtype: type) -> np.ndarray:
         """local = multipole[:m] @ transfer, for a source cell at a non-negative `offset` from the target.
@@ -198,30 +192,28 @@ class Basis:
         """
         key = ("far", offset, image, dtype)
         if key not in self._transfers:
-            matrix = self._between_cells(self._surface, offset, image)
+            matrix = self._between_cells(offset, image)
             squares = matrix**2
             dropped = np.cumsum((np.tril(squares).sum(axis=1) + np.triu(squares, 1).sum(axis=0))[::-1])[::-1]
-            kept = max(int(np.count_nonzero(dropped > (CUT * self.tier.error) ** 2)), 26)
+            kept = max(int(np.count_nonzero(dropped > self.tier.error**2)), 26)
             self._transfers[key] = np.ascontiguousarray(matrix[:kept, :kept], dtype)
         return self._transfers[key]
 
     def proxy_transfer(self, offset: tuple[int, ...], image: bool) -> np.ndarray:
-        """As `transfer`, uncut and through the proxies, for an offset of any sign."""
+        """As `transfer`, uncut, for an offset of any sign."""
         key = ("proxy", offset, image)
         if key not in self._transfers:
-            self._transfers[key] = self._between_cells(self.proxies, offset, image)
+            self._transfers[key] = self._between_cells(offset, image)
         return self._transfers[key]
 
     def lattice_transfer(self, offset: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
         """As `transfer`, from all non-adjacent images of the source cell in a periodic box of `shape` cells."""
         key = ("lattice", offset, shape)
         if key not in self._transfers:
-            points, strengths = self._surface
-            tensor = lattice_tensor(points, 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10)
-            self._transfers[key] = self._between_modes(tensor, strengths)
+            tensor = lattice_tensor(self.proxies[0], 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10)
+            self._transfers[key] = self._between_modes(tensor)
         return self._transfers[key]
 
-CUT = 0.1
 
 _own_basis = lru_cache(maxsize=8)(Basis)
 

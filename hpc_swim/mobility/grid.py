@@ -42,11 +42,11 @@ class Costs:
     @staticmethod
     def of(tier: Tier) -> "Costs":
         slower = 1.0 if tier.single_precision else DOUBLE_PAIR_COST
-        per_point = 7e4 * (1.0 if tier.eps >= 1e-3 else 2.0 if tier.eps >= 1e-6 else 4.0)
+        per_point = 3.5e4 * (-math.log10(tier.eps) - 2)
         return Costs(
             pair=slower,
             transfer=slower * (0.012 * tier.modes**2 + 0.6 * tier.modes),
-            blob=150 + 1.5 * tier.order**3,
+            blob=150 + tier.order**3,
             cell=3000 + 0.3 * tier.order**3 * tier.modes,
             fmm3d_cell=per_point * tier.proxies,
         )

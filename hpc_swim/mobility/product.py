@@ -19,6 +19,7 @@ BACKENDS = ("auto", "direct", "fmm")
 
 _SAMPLES = 48
 _EWALD_PAIR_COST = 30.0
+_WALL_ERROR = 4.0  # the images hold derivatives of the Stokeslet, which the modes follow less well
 
 
 def _above_wall(positions: np.ndarray, radii: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -41,12 +42,12 @@ def dense_mobility(
     return matrix
 
 
-def tier_for(tolerance: float) -> int:
+def _tier_for(tolerance: float, wall: bool) -> int:
     """The first tier that is typically within the tolerance; len(TIERS), the direct sum, if there is none."""
-    return sum(tier.error > tolerance / 2 for tier in TIERS)
+    return sum(tier.error * (_WALL_ERROR if wall else 1) > tolerance / 2 for tier in TIERS)
 
 
-def fmm_is_faster(cloud: Cloud, ranks: int, tier: int) -> bool:
+def _fmm_is_faster(cloud: Cloud, ranks: int, tier: int) -> bool:
     pair = _EWALD_PAIR_COST if cloud.box is not None else DOUBLE_PAIR_COST / 2 * (1 + IMAGE_COST * cloud.wall)
     if tier >= len(TIERS) or cloud.count**2 * pair < 3e6:
         return False
@@ -71,9 +72,9 @@ class Product:
         tally: Tally,
         tier: int | None = None,
     ) -> None:
-        self._comm, self._tolerance, self._tally = comm, tolerance, tally
+        self._comm, self.tolerance, self._tally = comm, tolerance, tally
         self._box, self._wall = box, boundary == "wall"
-        self.tier = tier_for(tolerance) if tier is None else tier
+        self.tier = _tier_for(tolerance, self._wall) if tier is None else tier
         """Of the far field. `apply_checked` raises it if need be."""
         self.error = 0.0
         """Relative error that `apply_checked` last measured."""
@@ -89,7 +90,7 @@ class Product:
         if max(np.abs(low).max(), np.abs(high).max()) > 1e15:
             raise InputError("the blobs are spread over more than 1e15 of their radii, which double precision cannot resolve")
         self._cloud = Cloud(count, low, high, smallest / self._unit, 1.0, self._wall, None if box is None else box / self._unit)
-        self._wants_fmm = count > 0 and (fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm")
+        self._wants_fmm = count > 0 and (_fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm")
 
     def _scaled(self, positions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Blobs (n, 4) in units of the largest radius, and what the wall leaves of their forces and velocities."""
@@ -105,7 +106,7 @@ class Product:
 
     @cached_property
     def _direct(self) -> DirectSum:
-        return DirectSum(self._comm, self._blobs, self._cloud, self._tolerance / 10, self._tally)
+        return DirectSum(self._comm, self._blobs, self._cloud, self.tolerance / 10, self._tally)
 
     @cached_property
     def _fast(self) -> FastSum:
@@ -142,14 +143,14 @@ class Product:
         while self.backend == "fmm":
             miss = self._comm.norm(velocities[chosen] - exact) * math.sqrt(max(offsets[-1] / _SAMPLES, 1))
             self.error = miss / (self._comm.norm(velocities) or 1.0)
-            if not self.error > self._tolerance / 2:  # half, as a sample may miss the worst blobs
+            if not self.error > self.tolerance / 2:  # half, as a sample may miss the worst blobs
                 break
             self.tier += 1
             velocities = self.apply(forces)[rows]
         return velocities
 
     def _sum_at(self, targets: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        return self._factor * sum_at(self._comm, targets, self._blobs, forces * self._damping, self._cloud, self._tolerance / 10)
+        return self._factor * sum_at(self._comm, targets, self._blobs, forces * self._damping, self._cloud, self.tolerance / 10)
 
     def direct_flow(self, points: np.ndarray, forces: np.ndarray) -> np.ndarray:
         probes, damping = self._scaled(points, np.zeros(len(points)))

@@ -125,6 +125,16 @@ class Comm:
                 result = task()
         return self.broadcast(result)
 
+    def ranks_on_node(self) -> int:
+        if self.size == 1:
+            return 1
+        from mpi4py import MPI
+
+        node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+        count = node.Get_size()
+        node.Free()
+        return count
+
     def abort(self, status: int) -> None:
         """End all ranks at once. Not collective."""
         self.mpi.Abort(status)

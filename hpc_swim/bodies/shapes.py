@@ -1,0 +1,105 @@
+"""Blobs for spheres, spheroids and rods. The axis of symmetry is z."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import ConvexHull, cKDTree
+
+from ..errors import InputError
+from ..mobility import Mobility
+from .species import MOST_BLOBS, Body
+
+_GEODESIC = [10 * 4**level + 2 for level in range(7)]
+_INSET = 0.35  # a layer of touching blobs acts like a wall this many blob radii outside their centres
+
+
+def _on_unit_sphere(count: int) -> np.ndarray:
+    """An icosahedron with its edges halved again and again where that gives `count`; otherwise a Fibonacci spiral."""
+    golden = (1 + math.sqrt(5)) / 2
+    if count not in _GEODESIC:
+        z, angle = 1 - (2 * np.arange(count) + 1) / count, 2 * math.pi / golden * np.arange(count)
+        return np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
+    corners = np.array(list(itertools.product([0], (1, -1), (golden, -golden))))
+    points = np.vstack([np.roll(corners, shift, axis=1) for shift in range(3)]) / math.hypot(1, golden)
+    while len(points) < count:
+        faces = np.sort(ConvexHull(points).simplices, axis=1)
+        middles = points[np.unique(faces[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0)].sum(axis=1)
+        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+    return points
+
+
+@lru_cache(maxsize=16)
+def _unit_sphere(count: int) -> tuple[np.ndarray, float]:
+    points = _on_unit_sphere(count)
+    blob_radius = cKDTree(points).query(points, 2)[0][:, 1].min() / 2
+
+    # Conjugate gradients for the drag. Its error is the square of the residual's.
+    mobility = Mobility(points, blob_radius, viscosity=1 / (6 * math.pi), backend="direct")
+    residual = np.full((count, 3), 1 / math.sqrt(3))
+    direction, squared, drag = residual.copy(), float(count), 0.0
+    while squared > 1e-10 * count:
+        response = mobility.apply(direction)
+        step = squared / float(np.vdot(direction, response))
+        drag += step * squared
+        residual -= step * response
+        before, squared = squared, float(np.vdot(residual, residual))
+        direction = residual + squared / before * direction
+    return points / drag, blob_radius / drag
+
+
+def sphere(radius: float, count: int) -> Body:
+    """Touching blobs on a sphere, sized so that the body has the Stokes drag of `radius`."""
+    if count == 1:
+        return Body([[0, 0, 0]], radius)
+    points, blob_radius = _unit_sphere(count)
+    return Body(radius * points, radius * blob_radius)
+
+
+def sphere_count(radius: float, blob_radius: float) -> int:
+    """How many blobs of about this radius make a sphere."""
+    return max(12, round(min(2.39 * max(radius / blob_radius - 0.25, 0) ** 2, 1e9)))
+
+
+def rings(radii: np.ndarray, heights: np.ndarray, blob_radius: float) -> np.ndarray:
+    """Staggered rings of touching blobs about the z axis. A ring too narrow for three is one blob on the axis."""
+    blobs = []
+    for number, (radius, z) in enumerate(zip(radii, heights, strict=True)):
+        count = round(math.pi * radius / blob_radius)
+        angles = 2 * math.pi * (np.arange(count) + number % 2 / 2) / max(count, 1)
+        ring = np.column_stack([radius * np.cos(angles), radius * np.sin(angles), np.full(count, z)])
+        blobs.append(ring if count > 2 else np.array([[0, 0, z]]))
+    return np.vstack(blobs)
+
+
+def _revolved(radii: np.ndarray, heights: np.ndarray, blob_radius: float) -> Body:
+    """From a finely sampled meridian."""
+    arc = np.concatenate([[0], np.cumsum(np.hypot(np.diff(radii), np.diff(heights)))])
+    if arc[-1] / (2 * blob_radius) * max(math.pi * radii.mean() / blob_radius, 1) > 2 * MOST_BLOBS:
+        raise InputError(f"blob_radius = {blob_radius:g} is too small: a body may have at most {MOST_BLOBS} blobs")
+    along = np.linspace(0, arc[-1], max(round(arc[-1] / (2 * blob_radius)), 2) + 1)
+    return Body(rings(np.interp(along, arc, radii), np.interp(along, arc, heights), blob_radius), blob_radius)
+
+
+def spheroid(radius: float, length: float, blob_radius: float) -> Body:
+    if blob_radius > min(radius, length / 2) / 1.5:
+        raise InputError(f"blob_radius = {blob_radius:g} must be at most 2/3 of the spheroid's shorter semi-axis")
+    angles = np.linspace(0, math.pi, 2001)
+    inset = _INSET * blob_radius
+    return _revolved((radius - inset) * np.sin(angles), -(length / 2 - inset) * np.cos(angles), blob_radius)
+
+
+def rod(radius: float, length: float, blob_radius: float) -> Body:
+    """With round caps, `length` from tip to tip. If the blobs are as thick as the rod, it is one row of them."""
+    if length < 2 * max(radius, blob_radius):
+        raise InputError(f"length = {length:g} is from tip to tip, and must be at least the rod's diameter")
+    if blob_radius > radius / 1.5:
+        if length > 2 * blob_radius * MOST_BLOBS:
+            raise InputError(f"length = {length:g} is too long: a body may have at most {MOST_BLOBS} blobs")
+        count = round(length / (2 * blob_radius))
+        heights = np.linspace(-1, 1, count) * (length / 2 - blob_radius) * (count > 1)
+        return Body(np.outer(heights, [0, 0, 1]), blob_radius)
+    angles = np.linspace(0, math.pi, 2000)
+    core = radius - _INSET * blob_radius
+    return _revolved(core * np.sin(angles), -core * np.cos(angles) - np.sign(np.cos(angles)) * (length / 2 - radius), blob_radius)

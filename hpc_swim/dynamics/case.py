@@ -1,0 +1,186 @@
+"""A case: all that defines a run. Each class is a table of the case file, and its fields are the keys."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..bodies.poses import check_poses
+from ..errors import InputError, check_array, check_choice, check_flag, check_integer, check_number
+from ..solver import Fluid, Solver
+from ..swimmers.model import Model, settle, settle_positive
+
+SCHEMES = ("adams-bashforth", "euler", "midpoint")
+DENSEST = 0.55  # volume fraction that random placement reaches for spheres
+
+
+@dataclass(frozen=True)
+class Time:
+    """A checkpoint is written every `checkpoint_every` steps, and at the latest every `checkpoint_minutes`."""
+
+    dt: float
+    steps: int = 0
+    save_every: int = 1
+    checkpoint_every: int | None = None
+    checkpoint_minutes: float = 5.0
+    scheme: str = "adams-bashforth"
+
+    def __post_init__(self) -> None:
+        settle_positive(self, "dt", "checkpoint_minutes")
+        settle(self, steps=check_integer("steps", self.steps), save_every=check_integer("save_every", self.save_every, least=1))
+        if self.checkpoint_every is not None:
+            settle(self, checkpoint_every=check_integer("checkpoint_every", self.checkpoint_every, least=1))
+        check_choice("scheme", self.scheme, SCHEMES)
+
+
+@dataclass(frozen=True)
+class Repulsion:
+    """A force of strength / length * exp(-gap / length), which stays constant once the gap has closed.
+
+    Gaps are measured from the blobs' own radii, or from `blob_radius` if that is given.
+    """
+
+    strength: float
+    length: float
+    blob_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        settle(self, strength=check_number("strength", self.strength, least=0))
+        settle_positive(self, "length", "blob_radius")
+
+
+@dataclass(frozen=True)
+class Gravity:
+    """Pulls each blob along -z, so that a body's weight grows with its number of blobs."""
+
+    blob_weight: float
+
+    def __post_init__(self) -> None:
+        settle(self, blob_weight=check_number("blob_weight", self.blob_weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Swimmers of one model: a [[species]] table.
+
+    Args:
+        poses: rows (x, y, z, qs, qx, qy, qz). Without them, `count` swimmers are placed at random, in a cube that
+            gives `volume_fraction`, in `region` = [[low corner], [high corner]], or all through a periodic box.
+        direction: of the body's +z, instead of random orientations.
+        seed: of placement, phases and noise.
+        fixed: makes obstacles.
+        force, torque: on each swimmer (on its first part), in the lab frame.
+        phase: where in its stroke each swimmer starts, from 0 to 1: a number, one for each swimmer, or "random".
+        tumble_rate, rotational_diffusion: kinematic noise, which turns swimmers and drives no flow.
+    """
+
+    model: Model
+    name: str | None = None
+    poses: Any = None
+    count: int | None = None
+    volume_fraction: float | None = None
+    region: Any = None
+    direction: Any = None
+    seed: int = 0
+    fixed: bool = False
+    force: Any = (0.0, 0.0, 0.0)
+    torque: Any = (0.0, 0.0, 0.0)
+    phase: Any = 0.0
+    tumble_rate: float = 0.0
+    rotational_diffusion: float = 0.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model, type) or not isinstance(self.model, Model):
+            raise InputError(f"model = {self.model!r:.60} must be a model, such as Squirmer()")
+        if self.name is not None and not (isinstance(self.name, str) and self.name and "\0" not in self.name):
+            raise InputError(f"name = {self.name!r} must be text in quotes, and not empty")
+        settle(
+            self,
+            seed=check_integer("seed", self.seed, most=2**63 - 1),
+            fixed=check_flag("fixed", self.fixed),
+            force=check_array("force", self.force, (3,)),
+            torque=check_array("torque", self.torque, (3,)),
+            tumble_rate=check_number("tumble_rate", self.tumble_rate, least=0),
+            rotational_diffusion=check_number("rotational_diffusion", self.rotational_diffusion, least=0),
+        )
+        if self.fixed and (self.tumble_rate or self.rotational_diffusion):
+            raise InputError("fixed = true rules out tumble_rate and rotational_diffusion; remove one or the other")
+        if isinstance(self.phase, str):
+            check_choice("phase", self.phase, ["random"])
+        elif isinstance(self.phase, list | tuple | np.ndarray):
+            settle(self, phase=check_array("phase", self.phase, (None,)))
+        else:
+            settle(self, phase=check_number("phase", self.phase))
+        self._check_placement()
+
+    def _check_placement(self) -> None:
+        settle_positive(self, "volume_fraction")
+        if self.count is not None:
+            settle(self, count=check_integer("count", self.count, least=1, most=2**40))
+        if self.poses is not None:
+            for name in ("count", "volume_fraction", "region", "direction"):
+                if getattr(self, name) is not None:
+                    raise InputError(f"{name} is for random placement, but poses is given too; remove one")
+            settle(self, poses=check_poses("poses", self.poses))
+            if not len(self.poses):
+                raise InputError("poses is empty; give at least one row x y z qs qx qy qz")
+        elif self.count is None and self.volume_fraction is None:
+            raise InputError("poses is missing; give it, or count and volume_fraction for random placement")
+        if (self.volume_fraction or 0) > DENSEST:
+            raise InputError(f"volume_fraction = {self.volume_fraction} is unreachable by random placement; use at most {DENSEST}")
+        if self.region is not None:
+            settle(self, region=check_array("region", self.region, (2, 3)))
+            if (self.region[1] < self.region[0]).any():
+                raise InputError(f"region = {self.region.tolist()} must be the lowest corner, then the highest")
+        if self.direction is not None:
+            settle(self, direction=check_array("direction", self.direction, (3,)))
+            if not self.direction.any():
+                raise InputError("direction = [0, 0, 0] points nowhere; try [0, 0, 1]")
+
+    def __repr__(self) -> str:
+        return f"Population({self.model!r}, " + (f"count={self.count})" if self.poses is None else f"{len(self.poses)} poses)")
+
+
+@dataclass(frozen=True)
+class Case:
+    """`repulsion` acts between blobs of different bodies, `wall_repulsion` between blobs and the plane z = 0.
+
+    `body_repulsion` is the Yukawa potential strength * exp(-r / length) / r between tracking points.
+    """
+
+    species: Sequence[Population]
+    time: Time
+    fluid: Fluid = field(default_factory=Fluid)
+    solver: Solver = field(default_factory=Solver)
+    repulsion: Repulsion | None = None
+    wall_repulsion: Repulsion | None = None
+    body_repulsion: Repulsion | None = None
+    gravity: Gravity | None = None
+
+    def __post_init__(self) -> None:
+        species = self.species
+        if not isinstance(species, list | tuple) or not species or not all(isinstance(p, Population) for p in species):
+            raise InputError("species must be a list of at least one Population; in a case file, add a [[species]] table")
+        settle(self, species=tuple(species))
+        for name, table in TABLES.items():
+            value = getattr(self, name)
+            if not isinstance(value, table) and (value is not None or name in ("time", "fluid", "solver")):
+                raise InputError(f"{name} = {value!r:.60} must be a {table.__name__}")
+        names = [population.name for population in species if population.name]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"name = {name!r} is used for two species; give each its own")
+        if self.body_repulsion and self.body_repulsion.blob_radius:
+            raise InputError("body_repulsion.blob_radius has no meaning, as the force is between tracking points; remove it")
+
+
+TABLES: dict[str, type] = {
+    "fluid": Fluid,
+    "time": Time,
+    "solver": Solver,
+    "repulsion": Repulsion,
+    "wall_repulsion": Repulsion,
+    "body_repulsion": Repulsion,
+    "gravity": Gravity,
+}

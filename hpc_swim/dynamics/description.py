@@ -1,0 +1,59 @@
+"""A case as plain values, for the record and for telling whether two cases have the same physics."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from ..mapping import SwimmerMap
+from .case import TABLES, Case, Population
+
+_FREE_TO_CHANGE = ("time.steps", "time.save_every", "time.checkpoint_", "solver.")
+_LONGEST_LISTED = 28  # numbers; longer arrays are recorded by their hash
+
+
+def plain(value: Any, hashed: bool = True) -> Any:
+    """Dataclasses as tables, without the fields that are None."""
+    if isinstance(value, np.ndarray):
+        if hashed and value.size > _LONGEST_LISTED:
+            digest = hashlib.sha256(np.ascontiguousarray(value + 0.0, "<f8").tobytes()).hexdigest()[:16]
+            return f"{' x '.join(map(str, value.shape))} numbers, sha256 {digest}"
+        return value.tolist()
+    if is_dataclass(value):
+        named = ((entry.name, getattr(value, entry.name)) for entry in fields(value))
+        return {name: plain(item, hashed) for name, item in named if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item, hashed) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _species_table(population: Population) -> dict[str, Any]:
+    table, model = plain(population), population.model
+    parameters = table.pop("model")
+    name = "map" if isinstance(model, SwimmerMap) else type(model).__name__.lower()
+    return table | {"model": name} | (parameters if isinstance(parameters, dict) else {})
+
+
+def describe(case: Case) -> dict[str, Any]:
+    tables = {name: plain(getattr(case, name)) for name in TABLES if getattr(case, name) is not None}
+    return tables | {"species": [_species_table(population) for population in case.species]}
+
+
+def _flat(description: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    yield "the number of [[species]]", len(description["species"])
+    tables = {name: table for name, table in description.items() if name != "species"}
+    tables |= {f"species[{number}]": table for number, table in enumerate(description["species"])}
+    for name, table in tables.items():
+        yield from ((f"{name}.{key}", value) for key, value in table.items())
+
+
+def changed_physics(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """One line for each key that differs and matters."""
+    before, after = dict(_flat(old)), dict(_flat(new))
+    return [
+        f"{key} was {before.get(key, 'not set')!r:.70} and is now {after.get(key, 'not set')!r:.70}"
+        for key in before | after
+        if before.get(key) != after.get(key) and not key.startswith(_FREE_TO_CHANGE) and not key.endswith("].name")
+    ]

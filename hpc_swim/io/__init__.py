@@ -1,0 +1,1 @@
+"""Trajectory, checkpoint, map and blob files."""

@@ -1,0 +1,128 @@
+"""Checkpoints: HDF5 files with rows in input order, whatever the rank count, and a checksum appended to them."""
+
+import json
+import struct
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError, warn
+from ..parallel import Comm, Route
+from .hdf5 import allocate, open_stamped, stamp, write_file, write_rows, writing
+
+CHECKPOINT_VERSION = 1
+NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+_TRAILER = struct.Struct("<8sQQ")  # mark, bytes before the trailer, their checksum
+_MARK = b"SWIMSUM1"
+_BLOCK = 2**22
+
+
+@dataclass(frozen=True)
+class Table:
+    """This rank's swimmers of one species: their indices among all `count`, and arrays with a row for each."""
+
+    count: int
+    indices: np.ndarray
+    arrays: dict[str, np.ndarray]
+
+
+def _checksum(comm: Comm, path: Path, length: int) -> int:
+    """The sum of the blocks' CRC-32, each seeded with its number. The ranks share the reading."""
+    total, blocks = 0, comm.share(-(-length // _BLOCK))
+    try:
+        with path.open("rb") as file:
+            file.seek(blocks.start * _BLOCK)
+            for number in range(blocks.start, blocks.stop):
+                total += zlib.crc32(file.read(min(_BLOCK, length - number * _BLOCK)), number)
+    except OSError:
+        total = -(2**48)
+    return comm.sum(total)
+
+
+def write_checkpoint(comm: Comm, folder: Path, facts: dict[str, Any], tables: list[Table]) -> None:
+    """The newest checkpoint becomes the previous one only when its successor is complete. Collective."""
+    path = folder / NEWEST
+    shapes = {
+        f"{number}/{name}": (table.count, *array.shape[1:]) for number, table in enumerate(tables) for name, array in table.arrays.items()
+    }
+
+    def lay_out(file: h5py.File) -> None:
+        stamp(file, "checkpoint", CHECKPOINT_VERSION)
+        file["facts"] = json.dumps(facts)
+        for name, shape in shapes.items():
+            allocate(file.require_group(f"species/{Path(name).parent}"), Path(name).name, shape)
+
+    def fill(file: h5py.File) -> None:
+        for number, table in enumerate(tables):
+            route = Route(comm, comm.share_owners(table.indices, table.count))
+            order = np.argsort(route.forward(table.indices))
+            for name, array in table.arrays.items():
+                write_rows(comm, file[f"species/{number}/{name}"], comm.share(table.count), route.forward(array)[order])
+
+    def finish(partial: Path) -> None:
+        length = comm.on_root(lambda: partial.stat().st_size)
+        checksum = _checksum(comm, partial, length)
+        with comm.agreeing(), writing(path):
+            if checksum < 0:
+                raise OSError("it cannot be read back")
+            if comm.is_root:
+                with partial.open("ab") as file:
+                    file.write(_TRAILER.pack(_MARK, length, checksum))
+                if path.exists():
+                    path.replace(folder / PREVIOUS)
+
+    size = len(json.dumps(facts)) + sum(8 * int(np.prod(shape)) + 2048 for shape in shapes.values())
+    write_file(comm, path, size, lay_out, fill, finish)
+
+
+def _trailer(path: Path) -> tuple[int, int] | None:
+    try:
+        with path.open("rb") as file:
+            end = file.seek(-_TRAILER.size, 2)
+            mark, length, checksum = _TRAILER.unpack(file.read())
+    except OSError:
+        return None
+    return (length, checksum) if (mark, length) == (_MARK, end) else None
+
+
+def find_checkpoint(comm: Comm, folder: Path) -> Path | None:
+    """The newest that is whole, or None if there is none at all. It is verified before HDF5 sees it. Collective."""
+    present = comm.on_root(lambda: [(path, _trailer(path)) for path in (folder / NEWEST, folder / PREVIOUS) if path.exists()])
+    for path, trailer in present:
+        if trailer is not None and _checksum(comm, path, trailer[0]) == trailer[1]:
+            if path != present[0][0] and comm.is_root:
+                warn(f"{present[0][0]} is damaged; using the previous checkpoint")
+            return path
+    if present:
+        raise InputError(
+            f"every checkpoint in {folder} is damaged (its checksum fails). Restore one, or start again with --overwrite"
+        )
+    return None
+
+
+def retire_damaged(folder: Path, used: Path) -> None:
+    """So that a damaged checkpoint never pushes out the good one."""
+    if used.name == PREVIOUS and (folder / NEWEST).exists():
+        with writing(folder / NEWEST):
+            (folder / NEWEST).unlink()
+
+
+def read_facts(path: Path) -> dict[str, Any]:
+    with open_stamped(path, "checkpoint", CHECKPOINT_VERSION) as file:
+        return json.loads(file["facts"][()])
+
+
+def read_tables(comm: Comm, path: Path) -> list[Table]:
+    """Each rank gets an even share of each species."""
+    tables = []
+    with open_stamped(path, "checkpoint", CHECKPOINT_VERSION) as file:
+        for number in range(len(file["species"])):
+            group = file[f"species/{number}"]
+            count = len(group["poses"])
+            share = comm.share(count)
+            tables.append(Table(count, np.arange(share.start, share.stop), {name: group[name][share] for name in group}))
+    return tables

@@ -1,0 +1,94 @@
+"""The layout of a trajectory: H5MD 1.1, with the case and the species under /parameters."""
+
+import getpass
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from .._version import __version__
+from ..bodies import Species
+from .hdf5 import stamp
+from .species import species_bytes, write_species
+
+TRAJECTORY_VERSION = 1
+PARTICLES = "particles/trajectory"
+COLUMNS = {"position": slice(0, 3), "orientation": slice(3, 7), "velocity": slice(7, 10), "angular_velocity": slice(10, 13)}
+"""Where each element lies in a body's row of 13 numbers."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One [[species]] of a run."""
+
+    name: str
+    species: Species
+    count: int
+    phases: np.ndarray | None = None  # only if the user listed them
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that does not change from frame to frame."""
+
+    case: str
+    versions: dict[str, str]
+    entries: tuple[Entry, ...]
+    dt: float
+    box: np.ndarray | None
+
+    @property
+    def body_count(self) -> int:
+        return sum(entry.count * len(entry.species.parts) for entry in self.entries)
+
+    def size(self, frames: int) -> int:
+        """Bytes, without the bodies' rows."""
+        listed = sum(entry.phases.nbytes for entry in self.entries if entry.phases is not None)
+        return len(self.case) + 40 * frames + listed + sum(species_bytes(entry.species) for entry in self.entries)
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"
+
+
+def lay_out_frames(file: h5py.File, steps: np.ndarray, create: Callable[[h5py.Group, str, int], None]) -> None:
+    """`create(group, element, width)` makes the dataset "value" of one element."""
+    stamp(file, "trajectory", TRAJECTORY_VERSION)
+    particles = file.create_group(PARTICLES)
+    for name, columns in COLUMNS.items():
+        group = particles.create_group(name)
+        group["step"] = particles["position/step"] if name != "position" else np.asarray(steps, np.int64)
+        create(group, name, columns.stop - columns.start)
+
+
+def add_header(file: h5py.File, header: Header) -> None:
+    particles = file[PARTICLES]
+    steps = particles["position/step"]
+    for name in COLUMNS:
+        particles[name]["time"] = particles["position/time"] if name != "position" else steps[()] * header.dt
+
+    h5md = file.create_group("h5md")
+    h5md.attrs["version"] = np.array([1, 1], np.int32)
+    h5md.create_group("author").attrs["name"] = np.bytes_(_user().encode())
+    h5md.create_group("creator").attrs.update(name=np.bytes_("hpc-swim"), version=np.bytes_(__version__))
+    box = particles.create_group("box")
+    box.attrs.update(dimension=3, boundary=np.array([b"none" if header.box is None else b"periodic"] * 3))
+    if header.box is not None:
+        box["edges/value"] = np.tile(header.box, (len(steps), 1))
+        box["edges/step"], box["edges/time"] = steps, particles["position/time"]
+
+    parameters = file.create_group("parameters")
+    parameters["case"], parameters["versions"] = header.case, json.dumps(header.versions)
+    first = 0
+    for number, entry in enumerate(header.entries):
+        group = parameters.create_group(f"species/{number}")
+        group.attrs.update(name=entry.name, count=entry.count, first_body=first)
+        write_species(group, entry.species)
+        if entry.phases is not None:
+            group["phases"] = entry.phases
+        first += entry.count * len(entry.species.parts)

@@ -1,0 +1,74 @@
+"""Species and maps as HDF5."""
+
+import json
+from dataclasses import astuple
+from os import PathLike
+from pathlib import Path
+
+import h5py
+
+from .._version import __version__
+from ..bodies import Body, Joint, Species
+from ..errors import InputError, check_array
+from ..mapping import SwimmerMap
+from ..parallel import Comm
+from .hdf5 import open_stamped, stamp, write_file
+
+MAP_VERSION = 1
+_OPTIONAL = ("slip", "rest", "motor_torques")
+
+
+def species_bytes(species: Species) -> int:
+    return 2**13 + 40 * len(species.radii) + 200 * len(species.joints) + (0 if species.slip is None else species.slip.nbytes)
+
+
+def write_species(group: h5py.Group, species: Species) -> None:
+    group["blobs"], group["radii"], group["part"] = species.blobs, species.radii, species.part_of
+    group["joints"] = json.dumps([astuple(joint) for joint in species.joints])
+    for name in _OPTIONAL:
+        if getattr(species, name) is not None:
+            group[name] = getattr(species, name)
+    group.attrs["volume"] = species.volume
+    if species.period is not None:
+        group.attrs["period"] = species.period
+
+
+def read_species(group: h5py.Group) -> Species:
+    blobs, radii, part_of = (group[name][()] for name in ("blobs", "radii", "part"))
+    return Species(
+        tuple(Body(blobs[part_of == part], radii[part_of == part]) for part in range(part_of.max() + 1)),
+        period=group.attrs.get("period"),
+        joints=tuple(Joint(*row) for row in json.loads(group["joints"][()])),
+        nominal_volume=group.attrs["volume"],
+        **{name: group[name][()] for name in _OPTIONAL if name in group},
+    )
+
+
+def save_map(swimmer_map: SwimmerMap, path: str | PathLike[str]) -> None:
+    """Store a map for `load_map`, or for `model = "map"` in a case file."""
+
+    def lay_out(file: h5py.File) -> None:
+        stamp(file, "map", MAP_VERSION)
+        file.attrs.update(creator=f"hpc-swim {__version__}", velocity_error=swimmer_map.velocity_error, flow_error=swimmer_map.flow_error)
+        for name in ("period", "volume"):
+            if getattr(swimmer_map, name) is not None:
+                file.attrs[name] = getattr(swimmer_map, name)
+        arrays = {"blobs": swimmer_map.body.blobs, "radii": swimmer_map.body.radii, "slip": swimmer_map.slip, "velocity": swimmer_map.velocity}
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, fletcher32=True)
+
+    write_file(Comm(), Path(path), 3 * swimmer_map.slip.nbytes, lay_out)
+
+
+def load_map(path: str | PathLike[str]) -> SwimmerMap:
+    """A stored map, which serves as the model of a `Population`."""
+    with open_stamped(Path(path), "map", MAP_VERSION) as file:
+        try:
+            body = Body(file["blobs"][()], file["radii"][()])
+            slip = check_array("slip", file["slip"][()], (None, len(body), 3))
+            velocity = check_array("velocity", file["velocity"][()], (len(slip), 6))
+            numbers = {name: float(file.attrs[name]) for name in ("period", "volume") if name in file.attrs}
+            errors = float(file.attrs["velocity_error"]), float(file.attrs["flow_error"])
+        except (OSError, KeyError, InputError) as error:
+            raise InputError(f"{path} is damaged ({error}); make the map again") from None
+    return SwimmerMap(body, slip, velocity, numbers.get("period"), *errors, numbers.get("volume"))

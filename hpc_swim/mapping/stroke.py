@@ -1,0 +1,91 @@
+"""One stroke of an articulated swimmer, alone in bulk, seen from the frame of its first part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import logm
+
+from ..bodies import Species, rigid_motions
+from ..bodies.poses import IDENTITY, compose, displaced, inverse, matrices
+from ..errors import InputError, RunError, check_array
+from ..mobility import Mobility, dense_mobility
+from ..parallel import Comm
+from ..solver import Batch, BodySolver, Fluid, Solver
+
+_MOST_STROKES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Stroke:
+    """Arrays have one row for each of the equally spaced phases."""
+
+    species: Species
+    period: float
+    viscosity: float
+    poses: np.ndarray  # (phases, parts, 7)
+    velocities: np.ndarray  # (phases, parts, 6), relative to the fluid far away
+    blob_forces: np.ndarray  # (phases, blobs, 3)
+    net_velocity: np.ndarray
+    """(6,): the steady motion that ends each stroke where the swimmer does."""
+
+    @property
+    def mean_velocity(self) -> np.ndarray:
+        return self.velocities[:, 0].mean(axis=0)
+
+    def flows(self, points: ArrayLike) -> np.ndarray:
+        """(phases, points, 3). Their mean over the first axis is the stroke-averaged flow."""
+        points = check_array("points", points, (None, 3))
+        phases = zip(self.species.positions(self.poses), self.blob_forces, strict=True)
+        return np.array([Mobility(blobs, self.species.radii, self.viscosity, backend="direct").flow(points, forces) for blobs, forces in phases])
+
+    def mean_resistance(self) -> np.ndarray:
+        """(6, 6) at unit viscosity: the swimmer's resistance to rigid motion, with its shape frozen at each phase."""
+        total = np.zeros((6, 6))
+        for blobs in self.species.positions(self.poses):
+            motions, radii = rigid_motions(blobs), self.species.radii
+            total += motions.T @ np.linalg.solve(dense_mobility(blobs, radii, blobs, radii, 1.0), motions)
+        return total / len(self.poses)
+
+
+def _screw(pose: np.ndarray) -> np.ndarray:
+    """The constant body-frame motion (6,) that reaches a pose in unit time."""
+    transform = np.eye(4)
+    transform[:3, :3], transform[:3, 3] = matrices(pose[3:]), pose[:3]
+    generator = np.real(logm(transform))
+    return np.append(generator[:3, 3], generator[[2, 0, 1], [1, 2, 0]])
+
+
+def follow_stroke(species: Species, period: float, phases: int, viscosity: float) -> Stroke:
+    """Integrate stroke after stroke until the shape repeats, which takes more than one only if a joint is free."""
+    linkage = species.linkage
+    solver = BodySolver(Comm(), Fluid(viscosity), Solver(1e-13, "direct"))
+    loads, dt = np.zeros((1, len(species.parts), 6)), period / phases
+
+    def solved(poses: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        solution = solver.solve([Batch(species, poses[None], loads, np.array([time]))])
+        return solution.velocities[0][0], solution.blob_forces[0][0]
+
+    def moved(poses: np.ndarray, moves: np.ndarray, time: float) -> np.ndarray:
+        poses = displaced(poses, moves)
+        return linkage.closed(poses[None], np.array([time]))[0] if linkage else poses
+
+    try:
+        poses = moved(species.rest_poses, loads[0], 0.0)
+        for _ in range(_MOST_STROKES):
+            samples, travelled = [], IDENTITY
+            first = poses = compose(inverse(poses[0]), poses)
+            for phase in range(phases):
+                velocities, forces = solved(poses, phase * dt)
+                samples.append((poses, velocities, forces))
+                halfway = moved(poses, dt / 2 * velocities, (phase + 0.5) * dt)
+                poses = moved(poses, dt * solved(halfway, (phase + 0.5) * dt)[0], (phase + 1) * dt)
+                travelled, poses = compose(travelled, poses[0]), compose(inverse(poses[0]), poses)
+            if np.abs(np.diff(species.positions(np.stack([first, poses])), axis=0)).max() < 1e-4 * species.size:
+                all_poses, all_velocities, all_forces = (np.array(column) for column in zip(*samples, strict=True))
+                return Stroke(species, period, viscosity, all_poses, all_velocities, all_forces, _screw(travelled) / period)
+    except RunError as error:
+        raise InputError(f"the stroke cannot be followed: {error}") from None
+    finally:
+        solver.close()
+    raise InputError(f"the swimmer's shape does not repeat after period = {period:g}; give the period of its joints' formulas")

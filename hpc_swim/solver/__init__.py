@@ -1,0 +1,8 @@
+"""The body system, its preconditioner, GMRES and the initial guess. The only package that imports PETSc."""
+
+from .blocks import DENSE_BLOBS
+from .krylov import petsc_library, set_petsc_options
+from .solve import BodySolver, Fluid, Solution, Solver, extrapolate
+from .system import Batch
+
+__all__ = ["DENSE_BLOBS", "Batch", "BodySolver", "Fluid", "Solution", "Solver", "extrapolate", "petsc_library", "set_petsc_options"]

@@ -1,0 +1,70 @@
+"""One rigid body's own mobility in bulk, factored once in its frame: a block of the preconditioner."""
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial import cKDTree
+
+from ..bodies import Body, rigid_motions
+from ..errors import InputError
+from ..mobility import Mobility, dense_mobility
+
+DENSE_BLOBS = 1000  # larger bodies are inverted in overlapping patches
+_CORE, _PATCH = 64, 128
+
+
+def _inverse(blobs: np.ndarray, radii: np.ndarray, viscosity: float) -> np.ndarray:
+    factor, failed = lapack.dpotrf(dense_mobility(blobs, radii, blobs, radii, viscosity).T, overwrite_a=True)
+    if failed:
+        raise InputError(
+            f"the blob at {blobs[(failed - 1) // 3].tolist()} makes its body's mobility singular: it lies inside or "
+            "almost on another. Remove it, or reduce blob_radius"
+        )
+    upper = lapack.dpotri(factor, overwrite_c=True)[0]
+    upper += np.triu(upper, 1).T
+    return upper
+
+
+def _cores(blobs: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
+    if len(indices) <= _CORE:
+        return [indices]
+    order = np.argsort(blobs[indices, np.ptp(blobs[indices], axis=0).argmax()], kind="stable")
+    return [core for half in np.array_split(indices[order], 2) for core in _cores(blobs, half)]
+
+
+def _entries(blobs: np.ndarray) -> np.ndarray:
+    return (3 * blobs[:, None] + np.arange(3)).ravel()
+
+
+class Block:
+    """Motions are (u, size ω) about the centroid, and loads are (force, torque / size), so all six weigh the same."""
+
+    def __init__(self, body: Body, size: float, viscosity: float) -> None:
+        self.motions = rigid_motions((body.blobs - body.centroid) / size)
+        """K (3 blobs, 6)."""
+        self._patches = []
+        if len(body) <= DENSE_BLOBS:
+            self._inverse = _inverse(body.blobs, body.radii, viscosity)
+            self.tractions = self._inverse @ self.motions
+            """(3 blobs, 6): the blob forces of each rigid motion."""
+        else:
+            for core in _cores(body.blobs, np.arange(len(body))):
+                distances = cKDTree(body.blobs[core]).query(body.blobs)[0]
+                distances[core] = -1
+                patch = np.argsort(distances, kind="stable")[:_PATCH]
+                inverse = _inverse(body.blobs[patch], body.radii[patch], viscosity)
+                self._patches.append((_entries(patch), _entries(patch[: len(core)]), inverse[:, : 3 * len(core)].copy()))
+            # The best tractions among those shaped like rigid motions. They need not be exact, only consistent below.
+            mobility = Mobility(body.blobs, body.radii, viscosity, backend="direct")
+            flows = np.column_stack([mobility.apply(motion.reshape(-1, 3)).ravel() for motion in self.motions.T])
+            galerkin = np.linalg.pinv(self.motions.T @ flows, 1e-12, hermitian=True)
+            self.tractions = self.motions @ galerkin @ (self.motions.T @ self.motions)
+        self.resistance = self.motions.T @ self.tractions
+
+    def solve(self, velocities: np.ndarray) -> np.ndarray:
+        """Blob forces from blob velocities, both (bodies, 3 blobs), for bodies that are alone and held still."""
+        if not self._patches:
+            return velocities @ self._inverse
+        forces = np.empty_like(velocities)
+        for patch, core, inverse in self._patches:
+            forces[:, core] = velocities[:, patch] @ inverse
+        return forces

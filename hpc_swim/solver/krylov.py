@@ -1,0 +1,169 @@
+"""Right-preconditioned GMRES: PETSc's on any number of ranks, or SciPy's in a lone process without PETSc."""
+
+import atexit
+import inspect
+import shlex
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..parallel import Comm
+
+Operator = Callable[[np.ndarray], np.ndarray]
+RESTART = 60
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solution: np.ndarray
+    residual: float
+    iterations: int
+
+
+@cache
+def petsc() -> Any:
+    """The PETSc module, or None."""
+    try:
+        import petsc4py
+
+        petsc4py.init(["hpc-swim", "-no_signal_handler"])  # its handler would abort on the signals that ask for a checkpoint
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return PETSc if np.dtype(PETSc.ScalarType) == np.float64 else None
+
+
+def set_petsc_options(options: Sequence[str]) -> None:
+    if petsc() is None:
+        raise InputError(f"{shlex.join(options)} is for PETSc, but petsc4py is missing; see `hpc-swim doctor`")
+    petsc().Options().insertString(" ".join(options))
+
+
+def petsc_library() -> tuple[str, int] | None:
+    """PETSc's version, and how many ranks it sees."""
+    module = petsc()
+    return module and (".".join(map(str, module.Sys.getVersion())), module.COMM_WORLD.getSize())
+
+
+class _Shell:
+    """Serves PETSc as a matrix and as a preconditioner. A RunError is kept, as it could not pass through C whole."""
+
+    def __init__(self) -> None:
+        self.function: Operator | None = None
+        self.error: Exception | None = None
+
+    def mult(self, _owner: Any, source: Any, target: Any) -> None:
+        try:
+            assert self.function is not None
+            target.array[:] = np.nan if self.error else self.function(source.array_r)
+        except RunError as error:  # raised on all ranks alike
+            self.error = error
+            target.array[:] = np.nan  # ends the solve
+
+    apply = mult
+
+
+def _destroy(objects: list[Any]) -> None:
+    while objects:
+        objects.pop().destroy()
+
+
+class _PetscGmres:
+    def __init__(self, comm: Comm) -> None:
+        self._comm, self._size = comm, -1
+        self._matrix, self._preconditioner = _Shell(), _Shell()
+        self._objects: list[Any] = []
+        # PETSc crashes if these outlive Python. Destruction is collective, so on several ranks it cannot be left
+        # to the garbage collector.
+        if comm.size == 1:
+            weakref.finalize(self, _destroy, self._objects)
+        else:
+            atexit.register(_destroy, self._objects)
+
+    def _build(self, size: int) -> None:
+        self.close()
+        module = petsc()
+        comm = module.COMM_SELF if self._comm.size == 1 else self._comm.mpi
+        sizes = (size, self._comm.sum(size))
+        matrix = module.Mat().createPython((sizes, sizes), self._matrix, comm)
+        matrix.setUp()
+        ksp = module.KSP().create(comm)
+        self._objects += [matrix, *matrix.createVecs(), ksp]
+        ksp.setOperators(matrix)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(RESTART)
+        ksp.setPCSide(module.PC.Side.RIGHT)
+        preconditioner = ksp.getPC()
+        self._objects.append(preconditioner)
+        preconditioner.setType("python")
+        preconditioner.setPythonContext(self._preconditioner)
+        self._size = size
+
+    def solve(self, operator: Operator, precondition: Operator, rhs: np.ndarray, goal: float, most: int) -> Outcome:
+        module = petsc()
+        fresh = self._comm.any(len(rhs) != self._size)
+        if fresh:
+            self._build(len(rhs))
+        _, solution, right, ksp, _ = self._objects
+        self._matrix.function, self._preconditioner.function = operator, precondition
+        right.array[:] = rhs / goal  # so that tolerances, and those set by options, stay the same from solve to solve
+        try:
+            if fresh:
+                ksp.setTolerances(rtol=0.0, atol=1.0, max_it=most)
+                ksp.setFromOptions()
+            ksp.solve(right, solution)
+        except module.Error as error:
+            if error.__cause__ is not None:
+                raise error.__cause__ from None
+            raise InputError(f"PETSc cannot solve with the options given to it: {error}") from None
+        finally:
+            self._matrix.function = self._preconditioner.function = None
+        if self._matrix.error:
+            failure, self._matrix.error = self._matrix.error, None
+            raise failure
+        result, residual = solution.array_r * goal, ksp.getResidualNorm() * goal
+        if ksp.getType() != "gmres" or ksp.getNormType() != module.KSP.NormType.UNPRECONDITIONED:
+            residual = self._comm.norm(rhs - operator(result))  # options chose a method that measures something else
+        elif ksp.getConvergedReason() < 0 and residual <= goal:  # a breakdown, after which the estimate means nothing
+            residual = np.nan
+        return Outcome(result, residual, ksp.getIterationNumber())
+
+    def close(self) -> None:
+        _destroy(self._objects)
+        self._size = -1
+
+
+class _ScipyGmres:
+    def solve(self, operator: Operator, precondition: Operator, rhs: np.ndarray, goal: float, most: int) -> Outcome:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        residuals = [1.0]
+        size = float(np.linalg.norm(rhs))
+        product = LinearOperator((len(rhs), len(rhs)), lambda vector: operator(precondition(vector)), dtype=float)
+        relative: dict[str, Any] = {"rtol" if "rtol" in inspect.signature(gmres).parameters else "tol": 0.0}
+        restart = min(RESTART, most)
+        solution, failed = gmres(
+            product, rhs / size, atol=goal / size, restart=restart, maxiter=-(-most // restart), callback=residuals.append, callback_type="pr_norm", **relative
+        )
+        residual = float(np.linalg.norm(rhs / size - product @ solution)) if failed else min(residuals[-1], goal / size)
+        return Outcome(precondition(solution) * size, residual * size, len(residuals) - 1)
+
+    def close(self) -> None:
+        """Holds nothing between solves."""
+
+
+def gmres_for(comm: Comm) -> _PetscGmres | _ScipyGmres:
+    """Collective."""
+    if not comm.any(petsc() is None):
+        return _PetscGmres(comm)
+    if comm.size > 1:
+        raise InputError(
+            f"launched on {comm.size} ranks, but petsc4py (real, double precision) is missing. "
+            "See `hpc-swim doctor`, or run one process"
+        )
+    return _ScipyGmres()

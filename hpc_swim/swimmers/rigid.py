@@ -1,0 +1,123 @@
+"""Rigid bodies: generated shapes without slip, and users' own blobs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..bodies import MOST_BLOBS, Body, Species, shapes
+from ..errors import InputError, check_array, check_integer
+from .model import settle, settle_positive
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """With the Stokes drag of `radius`. Give the number of `blobs` (42 by default), or roughly their `blob_radius`."""
+
+    radius: float = 1.0
+    blobs: int | None = None
+    blob_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        settle_positive(self, "radius", "blob_radius")
+        if self.blobs is not None:
+            settle(self, blobs=check_integer("blobs", self.blobs, least=1, most=MOST_BLOBS))
+            if self.blob_radius is not None:
+                raise InputError("blobs and blob_radius are both given, but each fixes the other; remove one")
+        if 1 < self._count < 12:
+            raise InputError(f"blobs = {self.blobs} cannot cover a sphere; use 1, or at least 12")
+        if self._count > MOST_BLOBS:
+            raise InputError(f"blob_radius = {self.blob_radius} is too small: a body may have at most {MOST_BLOBS} blobs")
+
+    @property
+    def _count(self) -> int:
+        return self.blobs or (shapes.sphere_count(self.radius, self.blob_radius) if self.blob_radius else 42)
+
+    def species(self, viscosity: float = 1.0) -> Species:
+        return Species((shapes.sphere(self.radius, self._count),), nominal_volume=4 / 3 * math.pi * self.radius**3)
+
+
+@dataclass(frozen=True)
+class Spheroid:
+    """Of equatorial `radius`, and `length` from pole to pole along z. Blobs default to 1/4 of the shorter semi-axis."""
+
+    radius: float
+    length: float
+    blob_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        settle_positive(self, "radius", "length", "blob_radius")
+
+    def species(self, viscosity: float = 1.0) -> Species:
+        body = shapes.spheroid(self.radius, self.length, self.blob_radius or min(self.radius, self.length / 2) / 4)
+        return Species((body,), nominal_volume=2 / 3 * math.pi * self.radius**2 * self.length)
+
+
+@dataclass(frozen=True)
+class Rod:
+    """Along z, `length` from tip to tip. By default it is one row of blobs; smaller blobs tile its surface."""
+
+    radius: float
+    length: float
+    blob_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        settle_positive(self, "radius", "length", "blob_radius")
+
+    def species(self, viscosity: float = 1.0) -> Species:
+        body = shapes.rod(self.radius, self.length, self.blob_radius or self.radius)
+        return Species((body,), nominal_volume=math.pi * self.radius**2 * (self.length - 2 / 3 * self.radius))
+
+
+def body_from(name: str, vertex: Any, blob_radius: float | None) -> Body:
+    """From rows (x, y, z) or (x, y, z, radius). A `blob_radius` overrides the fourth column."""
+    rows = check_array(name, vertex, (None, None))
+    if rows.shape[1] not in (3, 4):
+        raise InputError(f"{name} has rows of {rows.shape[1]} numbers; write x y z, or x y z radius")
+    if blob_radius is None and rows.shape[1] == 3:
+        raise InputError(f"blob_radius is missing, and {name} has no fourth column of radii; give one of them")
+    try:
+        return Body(rows[:, :3], blob_radius or rows[:, 3])
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def checked_slip(slip: Any, blob_count: int, period: float | None) -> np.ndarray | None:
+    """As `Species.slip`, from (blobs, 3) or, with a period, (phases, blobs, 3)."""
+    if slip is None:
+        return None
+    phased = isinstance(slip, list | tuple | np.ndarray) and len(slip) and np.ndim(np.array(slip[0], object)) == 2
+    rows = check_array("slip", slip if phased else [slip], (None, None, 3))
+    if rows.shape[1] != blob_count:
+        raise InputError(f"slip has {rows.shape[1]} rows, but vertex has {blob_count} blobs; give one row for each blob")
+    if len(rows) > 1 and period is None:
+        raise InputError(f"slip has {len(rows)} phases, but period is missing; give the duration of a stroke")
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Blobs:
+    """Any rigid body.
+
+    Args:
+        vertex: rows (x, y, z) or (x, y, z, radius), relative to the tracking point.
+        slip: (blobs, 3) in the body's frame; or (phases, blobs, 3) at equal steps through `period`.
+    """
+
+    vertex: Any
+    blob_radius: float | None = None
+    slip: Any = None
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        settle_positive(self, "blob_radius", "period")
+        species = self.species()
+        settle(self, vertex=np.array(self.vertex, float), slip=species.slip)
+
+    def __repr__(self) -> str:
+        return f"Blobs({len(self.vertex)} blobs, {'no' if self.slip is None else 'with'} slip)"
+
+    def species(self, viscosity: float = 1.0) -> Species:
+        body = body_from("vertex", self.vertex, self.blob_radius)
+        return Species((body,), checked_slip(self.slip, len(body), self.period), self.period)
