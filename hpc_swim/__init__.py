@@ -1,0 +1,68 @@
+"""Suspensions of microswimmers with the rigid multiblob method, on MPI ranks.
+
+The names in `__all__` are the public interface. They load on first use, so that the command starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .analysis import Trajectory, analyze
+    from .bodies import Body, Joint
+    from .case import load_case
+    from .dynamics import Case, Gravity, Population, Repulsion, Simulation, Time
+    from .errors import InputError, InputWarning, RunError
+    from .io.species import load_map, save_map
+    from .mapping import SwimmerMap, map_swimmer, shell_grid
+    from .mobility import Mobility
+    from .solver import Fluid, Solver
+    from .swimmers import Articulated, Bacterium, Blobs, Rod, Sphere, Spheroid, Squirmer
+
+__all__ = [
+    "Articulated",
+    "Bacterium",
+    "Blobs",
+    "Body",
+    "Case",
+    "Fluid",
+    "Gravity",
+    "InputError",
+    "InputWarning",
+    "Joint",
+    "Mobility",
+    "Population",
+    "Repulsion",
+    "Rod",
+    "RunError",
+    "Simulation",
+    "Solver",
+    "Sphere",
+    "Spheroid",
+    "Squirmer",
+    "SwimmerMap",
+    "Time",
+    "Trajectory",
+    "__version__",
+    "analyze",
+    "load_case",
+    "load_map",
+    "map_swimmer",
+    "save_map",
+    "shell_grid",
+]
+
+_HOMES = ("errors", "mobility", "bodies", "solver", "mapping", "swimmers", "io.species", "dynamics", "case", "analysis")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            if hasattr(module := import_module(f"{__name__}.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -94,5 +94,7 @@ def check_array(name: str, value: Any, shape: tuple[int | None, ...]) -> np.ndar
     array = np.ascontiguousarray(array, dtype=float)
     if array.size and not -LARGEST <= array.min() <= array.max() <= LARGEST:
         where = np.argwhere(~(np.abs(array) <= LARGEST))[0]
-        raise InputError(f"{name}{where.tolist()} = {array[tuple(where)]} must be finite, and at most {LARGEST:g} in size")
+        raise InputError(
+            f"{name}{where.tolist()} = {array[tuple(where)]} must be finite, and at most {LARGEST:g} in size"
+        )
     return array

@@ -13,7 +13,15 @@ MARGIN = 1.03  # OVERLAP pushes spheres this far apart, so that a finite number 
 
 @jit
 def _sum(
-    spheres: np.ndarray, labels: np.ndarray, wanted: np.ndarray, starts: np.ndarray, around: np.ndarray, box: np.ndarray, law: int, length: float, reach: float
+    spheres: np.ndarray,
+    labels: np.ndarray,
+    wanted: np.ndarray,
+    starts: np.ndarray,
+    around: np.ndarray,
+    box: np.ndarray,
+    law: int,
+    length: float,
+    reach: float,
 ) -> np.ndarray:
     out = np.zeros((len(spheres), 5 if law == OVERLAP else 3))
     for cell in range(len(around)):
@@ -26,9 +34,17 @@ def _sum(
                 for j in range(starts[other], starts[other + 1]):
                     if labels[i] == labels[j]:
                         continue
-                    x, y, z = spheres[i, 0] - spheres[j, 0], spheres[i, 1] - spheres[j, 1], spheres[i, 2] - spheres[j, 2]
+                    x, y, z = (
+                        spheres[i, 0] - spheres[j, 0],
+                        spheres[i, 1] - spheres[j, 1],
+                        spheres[i, 2] - spheres[j, 2],
+                    )
                     if box[0]:
-                        x, y, z = x - box[0] * np.rint(x / box[0]), y - box[1] * np.rint(y / box[1]), z - box[2] * np.rint(z / box[2])
+                        x, y, z = (
+                            x - box[0] * np.rint(x / box[0]),
+                            y - box[1] * np.rint(y / box[1]),
+                            z - box[2] * np.rint(z / box[2]),
+                        )
                     r2, touch = x * x + y * y + z * z, spheres[i, 3] + spheres[j, 3]
                     if r2 >= (MARGIN * touch if law == OVERLAP else touch + reach) ** 2:
                         continue
@@ -50,7 +66,13 @@ def _sum(
 
 
 def sum_contacts(
-    comm: Comm, spheres: np.ndarray, labels: np.ndarray, box: np.ndarray | None, law: int, length: float, reach: float = 0.0
+    comm: Comm,
+    spheres: np.ndarray,
+    labels: np.ndarray,
+    box: np.ndarray | None,
+    law: int,
+    length: float,
+    reach: float = 0.0,
 ) -> np.ndarray:
     """For each sphere, the sum over those whose surface is within `reach` of its own. Collective.
 
@@ -69,7 +91,15 @@ def sum_contacts(
         places = np.searchsorted(cells, wanted)
         around[first : first + 2**14] = np.where(cells[np.minimum(places, len(cells) - 1)] == wanted, places, -1)
     sums = _sum(
-        spheres[order], labels[order], near.at_home[order], np.append(starts, len(keys)), around, np.zeros(3) if box is None else box, law, length, reach
+        spheres[order],
+        labels[order],
+        near.at_home[order],
+        np.append(starts, len(keys)),
+        around,
+        np.zeros(3) if box is None else box,
+        law,
+        length,
+        reach,
     )
     result = np.empty_like(sums)
     result[order] = sums

@@ -18,14 +18,32 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     **{
         name: (1, getattr(np, name))
         for name in (
-            *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh"),
+            *(
+                "sin",
+                "cos",
+                "tan",
+                "arcsin",
+                "arccos",
+                "arctan",
+                "sinh",
+                "cosh",
+                "tanh",
+                "arcsinh",
+                "arccosh",
+                "arctanh",
+            ),
             *("exp", "expm1", "log", "log10", "log1p", "sqrt"),
         )
     },
     "abs": (1, lambda x: np.where(x.real < 0, -x, x)),
     "floor": (1, lambda x: np.floor(x.real) + 0j),
     "ceil": (1, lambda x: np.ceil(x.real) + 0j),
-    "arctan2": (2, lambda y, x: np.arctan2(y.real, x.real) + 1j * (x.real * y.imag - y.real * x.imag) / np.abs(x.real + 1j * y.real) ** 2),
+    "arctan2": (
+        2,
+        lambda y, x: (
+            np.arctan2(y.real, x.real) + 1j * (x.real * y.imag - y.real * x.imag) / np.abs(x.real + 1j * y.real) ** 2
+        ),
+    ),
     "where": (3, lambda test, yes, no: np.where(test.real != 0, yes, no)),
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {

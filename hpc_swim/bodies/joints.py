@@ -88,7 +88,9 @@ class Linkage:
             matrix[:, rows, self._ends[:, end], :, 3:] = -sign * crossed[:, :, end]
         return matrix.transpose(0, 1, 3, 2, 4).reshape(len(arms), 3 * len(self.joints), 6 * self.part_count)
 
-    def velocity_equations(self, turns: np.ndarray, centres: np.ndarray, clocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def velocity_equations(
+        self, turns: np.ndarray, centres: np.ndarray, clocks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """C and b of C U = b, where U holds (u, size ω) of each part in the lab frame, about its point `centres`."""
         points, rates = self.points(clocks)
         rates = self._in_lab(turns, rates)
@@ -118,7 +120,9 @@ class Linkage:
                 break
             matrix = self._jacobian(arms)
             damping = 0.1 * (gaps**2).sum(axis=1)[:, None, None] + 1e-12
-            pulls = np.linalg.solve(matrix @ matrix.transpose(0, 2, 1) + damping * np.eye(gaps.shape[1]), gaps[..., None])
+            pulls = np.linalg.solve(
+                matrix @ matrix.transpose(0, 2, 1) + damping * np.eye(gaps.shape[1]), gaps[..., None]
+            )
             moves = -(matrix.transpose(0, 2, 1) @ pulls).reshape(len(poses), self.part_count, 6)
             poses = displaced(poses, moves * np.repeat([self.size, 1.0], 3))
             gaps, arms = self._gaps(poses, points)

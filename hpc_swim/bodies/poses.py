@@ -98,6 +98,8 @@ def check_poses(name: str, value: Any) -> np.ndarray:
     poses = check_array(name, value, (None, 7))
     norms = np.linalg.norm(poses[:, 3:], axis=1, keepdims=True)
     if (norms < 1e-12).any():
-        raise InputError(f"{name}, row {int(norms.argmin()) + 1}: the quaternion is zero; write 1 0 0 0 for no rotation")
+        raise InputError(
+            f"{name}, row {int(norms.argmin()) + 1}: the quaternion is zero; write 1 0 0 0 for no rotation"
+        )
     poses[:, 3:] /= norms
     return poses

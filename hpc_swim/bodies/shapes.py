@@ -102,4 +102,6 @@ def rod(radius: float, length: float, blob_radius: float) -> Body:
         return Body(np.outer(heights, [0, 0, 1]), blob_radius)
     angles = np.linspace(0, math.pi, 2000)
     core = radius - _INSET * blob_radius
-    return _revolved(core * np.sin(angles), -core * np.cos(angles) - np.sign(np.cos(angles)) * (length / 2 - radius), blob_radius)
+    return _revolved(
+        core * np.sin(angles), -core * np.cos(angles) - np.sign(np.cos(angles)) * (length / 2 - radius), blob_radius
+    )

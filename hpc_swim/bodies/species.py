@@ -33,7 +33,9 @@ class Body:
         same = np.flatnonzero(distances[:, 1] < 1e-6 * sizes)
         if len(same):
             first, second = sorted(nearest[same[0]] + 1)
-            raise InputError(f"blobs {first} and {second} are duplicates, both at {centres[same[0]].tolist()}; remove one")
+            raise InputError(
+                f"blobs {first} and {second} are duplicates, both at {centres[same[0]].tolist()}; remove one"
+            )
         object.__setattr__(self, "blobs", centres)
         object.__setattr__(self, "radii", sizes)
 

@@ -28,7 +28,11 @@ class Time:
 
     def __post_init__(self) -> None:
         settle_positive(self, "dt", "checkpoint_minutes")
-        settle(self, steps=check_integer("steps", self.steps), save_every=check_integer("save_every", self.save_every, least=1))
+        settle(
+            self,
+            steps=check_integer("steps", self.steps),
+            save_every=check_integer("save_every", self.save_every, least=1),
+        )
         if self.checkpoint_every is not None:
             settle(self, checkpoint_every=check_integer("checkpoint_every", self.checkpoint_every, least=1))
         check_choice("scheme", self.scheme, SCHEMES)
@@ -128,7 +132,9 @@ class Population:
         elif self.count is None and self.volume_fraction is None:
             raise InputError("poses is missing; give it, or count and volume_fraction for random placement")
         if (self.volume_fraction or 0) > DENSEST:
-            raise InputError(f"volume_fraction = {self.volume_fraction} is unreachable by random placement; use at most {DENSEST}")
+            raise InputError(
+                f"volume_fraction = {self.volume_fraction} is unreachable by random placement; use at most {DENSEST}"
+            )
         if self.region is not None:
             settle(self, region=check_array("region", self.region, (2, 3)))
             if (self.region[1] < self.region[0]).any():
@@ -139,7 +145,9 @@ class Population:
                 raise InputError("direction = [0, 0, 0] points nowhere; try [0, 0, 1]")
 
     def __repr__(self) -> str:
-        return f"Population({self.model!r}, " + (f"count={self.count})" if self.poses is None else f"{len(self.poses)} poses)")
+        return f"Population({self.model!r}, " + (
+            f"count={self.count})" if self.poses is None else f"{len(self.poses)} poses)"
+        )
 
 
 @dataclass(frozen=True)
@@ -161,7 +169,9 @@ class Case:
     def __post_init__(self) -> None:
         species = self.species
         if not isinstance(species, list | tuple) or not species or not all(isinstance(p, Population) for p in species):
-            raise InputError("species must be a list of at least one Population; in a case file, add a [[species]] table")
+            raise InputError(
+                "species must be a list of at least one Population; in a case file, add a [[species]] table"
+            )
         settle(self, species=tuple(species))
         for name, table in TABLES.items():
             value = getattr(self, name)
@@ -172,7 +182,9 @@ class Case:
             if names.count(name) > 1:
                 raise InputError(f"name = {name!r} is used for two species; give each its own")
         if self.body_repulsion and self.body_repulsion.blob_radius:
-            raise InputError("body_repulsion.blob_radius has no meaning, as the force is between tracking points; remove it")
+            raise InputError(
+                "body_repulsion.blob_radius has no meaning, as the force is between tracking points; remove it"
+            )
 
 
 TABLES: dict[str, type] = {

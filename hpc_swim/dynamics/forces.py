@@ -26,7 +26,9 @@ def _blob_forces(comm: Comm, plan: Plan, indices: list[np.ndarray], poses: list[
         forces[:, 2] += law.strength / law.length * np.exp(-np.maximum(gaps, 0) / law.length)
     if (law := case.repulsion) and law.strength:
         spheres[:, 3] = law.blob_radius or spheres[:, 3]
-        forces += law.strength * sum_contacts(comm, spheres, bodies, case.fluid.lengths, EXPONENTIAL, law.length, _reach(plan, law.length))
+        forces += law.strength * sum_contacts(
+            comm, spheres, bodies, case.fluid.lengths, EXPONENTIAL, law.length, _reach(plan, law.length)
+        )
     return forces
 
 

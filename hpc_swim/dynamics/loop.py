@@ -45,7 +45,11 @@ class _Watch:
         now = time.monotonic()
         self._longest_wait, self._asked = max(0.9 * self._longest_wait, now - self._asked), now
         reason = self._stop()
-        if not reason and self.has_advanced and now + 1.5 * self._longest_wait + 2 * self.saving_seconds > self._deadline:
+        if (
+            not reason
+            and self.has_advanced
+            and now + 1.5 * self._longest_wait + 2 * self.saving_seconds > self._deadline
+        ):
             reason = "the walltime is nearly used up"
         if self._comm.any(reason):
             raise _Stop(next(filter(None, self._comm.collect(reason))))
@@ -54,8 +58,16 @@ class _Watch:
 class Loop:
     """Steps and records. `state` is always the last whole one."""
 
-    def __init__(self, comm: Comm, plan: Plan, stepper: Stepper, recorder: Recorder, tally: Tally, state: State) -> None:
-        self._comm, self._time, self._stepper, self._recorder, self._tally = comm, plan.case.time, stepper, recorder, tally
+    def __init__(
+        self, comm: Comm, plan: Plan, stepper: Stepper, recorder: Recorder, tally: Tally, state: State
+    ) -> None:
+        self._comm, self._time, self._stepper, self._recorder, self._tally = (
+            comm,
+            plan.case.time,
+            stepper,
+            recorder,
+            tally,
+        )
         self.state = state
 
     def _checkpoint(self) -> float:
@@ -65,7 +77,9 @@ class Loop:
         return time.monotonic() - started
 
     def _status(self, word: str, detail: str = "") -> None:
-        self._recorder.set_status(f"{word} at step {self._recorder.checkpoint_step} of {self._time.steps}" + f": {detail}" * bool(detail))
+        self._recorder.set_status(
+            f"{word} at step {self._recorder.checkpoint_step} of {self._time.steps}" + f": {detail}" * bool(detail)
+        )
 
     def _step_to_end(self, watch: _Watch, progress: Callable[[Progress], None]) -> None:
         settings, saved = self._time, time.monotonic()
@@ -84,9 +98,17 @@ class Loop:
             if overdue or self.state.step % (settings.checkpoint_every or math.inf) == 0:
                 watch.saving_seconds = self._checkpoint()
                 saved = time.monotonic()
-            progress(Progress(self.state.step, settings.steps, self.state.time, seconds, effort.products, effort.residual))
+            progress(
+                Progress(self.state.step, settings.steps, self.state.time, seconds, effort.products, effort.residual)
+            )
 
-    def run(self, deadline: float, stop: Callable[[], str | None], progress: Callable[[Progress], None], saving_seconds: float) -> str | None:
+    def run(
+        self,
+        deadline: float,
+        stop: Callable[[], str | None],
+        progress: Callable[[Progress], None],
+        saving_seconds: float,
+    ) -> str | None:
         """Why it stopped early, or None if it finished. A failure is raised, after a checkpoint where one is possible."""
         watch = _Watch(self._comm, deadline, stop)
         watch.saving_seconds = saving_seconds

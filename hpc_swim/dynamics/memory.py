@@ -19,7 +19,9 @@ def estimate_memory(plan: Plan, ranks: int) -> float:
         total += plan.blob_count * 130 * ranks
     for kind in plan.kinds:
         species = kind.species
-        blocks = sum(72 * len(part) ** 2 if len(part) <= DENSE_BLOBS else 9500 * len(part) for part in set(species.parts))
+        blocks = sum(
+            72 * len(part) ** 2 if len(part) <= DENSE_BLOBS else 9500 * len(part) for part in set(species.parts)
+        )
         total += 2 * blocks * min(kind.count, ranks)
         if species.joints:
             total += kind.count * 8 * (6 * (6 * len(species.parts)) ** 2 + 4 * (3 * len(species.joints)) ** 2)

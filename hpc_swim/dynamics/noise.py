@@ -20,7 +20,9 @@ def reoriented(
     tumbled = np.zeros(len(indices), bool)
     if not (population.rotational_diffusion or population.tumble_rate):
         return poses, velocities, tumbled
-    turns = rotation(math.sqrt(2 * population.rotational_diffusion * dt) * chance.normal(kind.key("diffusion", step), indices, 3))
+    turns = rotation(
+        math.sqrt(2 * population.rotational_diffusion * dt) * chance.normal(kind.key("diffusion", step), indices, 3)
+    )
     tumbled = chance.uniform(kind.key("tumble", step), indices, 1)[:, 0] < -math.expm1(-population.tumble_rate * dt)
     turns[tumbled] = chance.orientations(kind.key("tumble to", step), indices[tumbled])
 

@@ -74,7 +74,9 @@ def _count_and_region(case: Case, population: Population, species: Species) -> t
     if population.poses is not None:
         rows = parts if poses_are_per_part(species, population) else 1
         if len(population.poses) % rows:
-            raise InputError(f"poses has {len(population.poses)} rows, which is no multiple of the swimmer's {parts} parts")
+            raise InputError(
+                f"poses has {len(population.poses)} rows, which is no multiple of the swimmer's {parts} parts"
+            )
         return len(population.poses) // rows, None
     if parts > 1 and species.rest is None:
         raise InputError("rest is missing; random placement needs the poses of a swimmer's parts")
@@ -83,16 +85,22 @@ def _count_and_region(case: Case, population: Population, species: Species) -> t
         region = np.array([np.zeros(3), box])
     if region is None:
         if count is None or fraction is None:
-            raise InputError(f"{'count' if count is None else 'volume_fraction'} is missing; random placement needs count, and volume_fraction or region")
+            raise InputError(
+                f"{'count' if count is None else 'volume_fraction'} is missing; random placement needs count, and volume_fraction or region"
+            )
         side = (count * species.volume / fraction) ** (1 / 3)
         return count, side * (np.array([[-0.5], [0.5]]) + np.array([0, 0, 0.5 * (case.fluid.boundary == "wall")]))
     if case.fluid.boundary == "wall" and region[1, 2] <= 0:
         raise InputError(f"region = {region.tolist()} lies below the wall; the fluid is z > 0")
     fitting = (fraction or 0) * float(np.prod(region[1] - region[0])) / species.volume
     if count is None and not 1 <= round(fitting) <= 2**40:
-        raise InputError(f"volume_fraction = {fraction} means {fitting:.3g} swimmers in this region or box; change it, or give count")
+        raise InputError(
+            f"volume_fraction = {fraction} means {fitting:.3g} swimmers in this region or box; change it, or give count"
+        )
     if count and fraction and abs(count - fitting) > 1 + 0.02 * count:
-        warn(f"count = {count} in this region or box gives a volume fraction of {fraction * count / (fitting or np.nan):.3g}, not {fraction}; count is used")
+        warn(
+            f"count = {count} in this region or box gives a volume fraction of {fraction * count / (fitting or np.nan):.3g}, not {fraction}; count is used"
+        )
     return count or round(fitting), region
 
 
@@ -112,9 +120,15 @@ def crowding(kinds: tuple[Kind, ...], kind: Kind, periodic: bool) -> float:
     """The volume fraction where a randomly placed species lies, with those that share its region."""
     total = 0.0
     for other in kinds:
-        if kind.region is not None and other.region is not None and (np.minimum(kind.region[1], other.region[1]) >= np.maximum(kind.region[0], other.region[0])).all():
+        if (
+            kind.region is not None
+            and other.region is not None
+            and (np.minimum(kind.region[1], other.region[1]) >= np.maximum(kind.region[0], other.region[0])).all()
+        ):
             least = 0.0 if periodic and other.population.region is None else 1.2 * other.species.volume ** (1 / 3)
-            total += other.count * other.species.volume / float(np.maximum(other.region[1] - other.region[0], least).prod())
+            total += (
+                other.count * other.species.volume / float(np.maximum(other.region[1] - other.region[0], least).prod())
+            )
     return total
 
 
@@ -140,7 +154,9 @@ def make_plan(case: Case) -> Plan:
     if box is not None:
         fraction = sum(kind.count * kind.species.volume for kind in kinds if kind.region is not None) / box.prod()
         if fraction > DENSEST:
-            raise InputError(f"the volume fraction {fraction:.3g} in fluid.box is unreachable by random placement; use at most {DENSEST}")
+            raise InputError(
+                f"the volume fraction {fraction:.3g} in fluid.box is unreachable by random placement; use at most {DENSEST}"
+            )
     if case.wall_repulsion and case.wall_repulsion.strength and case.fluid.boundary != "wall" and box is not None:
         raise InputError('[wall_repulsion] needs a wall, but fluid.boundary = "periodic"; remove it')
     return Plan(replace(case, species=[kind.population for kind in kinds]), tuple(kinds), describe(case))

@@ -24,7 +24,12 @@ from .versions import versions
 
 def _header(plan: Plan) -> Header:
     entries = tuple(
-        Entry(kind.name, kind.species, kind.count, phase if isinstance(phase := kind.population.phase, np.ndarray) else None)
+        Entry(
+            kind.name,
+            kind.species,
+            kind.count,
+            phase if isinstance(phase := kind.population.phase, np.ndarray) else None,
+        )
         for kind in plan.kinds
     )
     return Header(tomli_w.dumps(plan.description), versions(), entries, plan.case.time.dt, plan.case.fluid.lengths)
@@ -40,7 +45,9 @@ class Recorder:
         if resume and overwrite:
             raise InputError("resume and overwrite rule each other out; choose one")
         if comm.size > 1 and comm.any(not has_parallel_hdf5()):
-            raise InputError(f"launched on {comm.size} ranks, but parallel h5py is missing: this one was built without MPI. See `hpc-swim doctor`, or run one process")
+            raise InputError(
+                f"launched on {comm.size} ranks, but parallel h5py is missing: this one was built without MPI. See `hpc-swim doctor`, or run one process"
+            )
         self._comm, self._plan, self._path, self._resume = comm, plan, path, resume
         self._frames = FrameWriter(comm, path, _header(plan))
         self._folder: Folder | None = None
@@ -50,7 +57,9 @@ class Recorder:
                 self._folder = Folder(path)
                 if self._folder.results() and not (resume or overwrite):
                     self.close()
-                    raise InputError(f"{path} already holds a run. Add --resume to go on with it or --overwrite to replace it, or choose another --output")
+                    raise InputError(
+                        f"{path} already holds a run. Add --resume to go on with it or --overwrite to replace it, or choose another --output"
+                    )
 
     def _on_folder(self, task: Callable[[Folder], Any]) -> None:
         with self._comm.agreeing():
@@ -75,9 +84,15 @@ class Recorder:
             )
         groups = tuple(Group(table.indices, **table.arrays) for table in read_tables(comm, source))
         step, frames = facts["step"], facts["frames"]
-        state = rebalanced(comm, plan, State(step, step * time.dt, groups, facts["last_dt"], tuple(facts["guess_times"])))
+        state = rebalanced(
+            comm, plan, State(step, step * time.dt, groups, facts["last_dt"], tuple(facts["guess_times"]))
+        )
         self.checkpoint_step = step
-        if step >= time.steps and facts["last_frame"] == step and comm.on_root(lambda: plain_frames(self._path)) == frames:
+        if (
+            step >= time.steps
+            and facts["last_frame"] == step
+            and comm.on_root(lambda: plain_frames(self._path)) == frames
+        ):
             return state, True
 
         self._on_folder(lambda folder: (folder.remove_partial_files(), retire_damaged(self._path, source)))
@@ -92,14 +107,20 @@ class Recorder:
 
     def begin(self, state: State) -> None:
         """Start afresh."""
-        self._on_folder(lambda folder: (folder.remove_partial_files(), folder.set_aside() if self._resume else folder.clear()))
+        self._on_folder(
+            lambda folder: (folder.remove_partial_files(), folder.set_aside() if self._resume else folder.clear())
+        )
         self._on_folder(lambda folder: folder.start_steps(0))
         self._frames.record(state.step, *body_rows(self._plan, state))
         self.checkpoint(state)
 
     def add_step(self, state: State, seconds: float, effort: Effort) -> None:
         time = self._plan.case.time
-        self._on_folder(lambda folder: folder.add_step(state.step, state.time, seconds, effort.products, effort.residual, effort.solves))
+        self._on_folder(
+            lambda folder: folder.add_step(
+                state.step, state.time, seconds, effort.products, effort.residual, effort.solves
+            )
+        )
         if state.step % time.save_every == 0 or state.step == time.steps:
             self._frames.record(state.step, *body_rows(self._plan, state))
 

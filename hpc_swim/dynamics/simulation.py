@@ -51,7 +51,16 @@ def flow_of(comm: Comm, plan: Plan, stepper: Stepper, state: State, points: np.n
     forces = np.vstack([rows.reshape(-1, 3) for rows in stepper.solution(state).blob_forces])
     spheres = blob_spheres(plan, [group.indices for group in state.groups], [group.poses for group in state.groups])[0]
     fluid, solver = plan.case.fluid, plan.case.solver
-    mobility = Mobility(spheres[:, :3], spheres[:, 3], fluid.viscosity, fluid.boundary, fluid.box, solver.backend, solver.tolerance, comm)
+    mobility = Mobility(
+        spheres[:, :3],
+        spheres[:, 3],
+        fluid.viscosity,
+        fluid.boundary,
+        fluid.box,
+        solver.backend,
+        solver.tolerance,
+        comm,
+    )
     return comm.concatenate(mobility.flow(points[comm.share(len(points))], forces))
 
 
@@ -167,7 +176,11 @@ class Simulation:
                 first_step, self._state = state.step, None
                 del state, restored
                 try:
-                    stopped = None if complete else loop.run(deadline, stop or (lambda: None), progress or (lambda _: None), started - saving)
+                    stopped = (
+                        None
+                        if complete
+                        else loop.run(deadline, stop or (lambda: None), progress or (lambda _: None), started - saving)
+                    )
                 finally:
                     self._state = loop.state
         finally:

@@ -38,15 +38,21 @@ def _assembled(kind: Kind, indices: np.ndarray, poses: np.ndarray) -> np.ndarray
     try:
         gaps = species.linkage.widest_gaps(poses, np.zeros(len(poses)))
         if gaps.max() > 1e-3:
-            warn(f"{kind.label}: the joints of swimmer {indices[gaps.argmax()]} are open by {gaps.max() * species.size:.3g} at the start; its parts are moved to close them")
-        closed = species.linkage.followed(species.linkage.closed(poses, np.zeros(len(poses))), kind.clocks(indices, 0.0))
+            warn(
+                f"{kind.label}: the joints of swimmer {indices[gaps.argmax()]} are open by {gaps.max() * species.size:.3g} at the start; its parts are moved to close them"
+            )
+        closed = species.linkage.followed(
+            species.linkage.closed(poses, np.zeros(len(poses))), kind.clocks(indices, 0.0)
+        )
     except RunError as error:
         raise InputError(f"{kind.label}: {error}") from None
     # Where a swimmer was placed as a whole, its first part stays there.
     return closed if species.rest is None else compose(compose(poses[:, :1], inverse(closed[:, :1])), closed)
 
 
-def _refuse_overlap(comm: Comm, plan: Plan, spheres: np.ndarray, labels: np.ndarray, bodies: np.ndarray, limit: float) -> None:
+def _refuse_overlap(
+    comm: Comm, plan: Plan, spheres: np.ndarray, labels: np.ndarray, bodies: np.ndarray, limit: float
+) -> None:
     found = sum_contacts(comm, spheres, labels, plan.case.fluid.lengths, OVERLAP, 1.0)
     deep = np.flatnonzero(found[:, 3] > limit)
     first = comm.min(int(bodies[deep].min(initial=plan.body_count)))
@@ -66,9 +72,13 @@ def _check_overlaps(comm: Comm, plan: Plan, indices: list[np.ndarray], poses: li
         species, firsts = kind.species, kind.bodies(which)[:, 0]
         labels.append(np.repeat(np.full(len(which), -1) if kind.population.fixed else firsts, len(species.radii)))
         if species.sphere_radius and not kind.population.fixed and kind.region is None:
-            cores.append(np.column_stack([species.positions(rows).mean(axis=1), np.full(len(rows), species.sphere_radius)]))
+            cores.append(
+                np.column_stack([species.positions(rows).mean(axis=1), np.full(len(rows), species.sphere_radius)])
+            )
             core_bodies.append(firsts)
-    _refuse_overlap(comm, plan, np.vstack(cores), np.concatenate(core_bodies), np.concatenate(core_bodies), _DEEP_SPHERES)
+    _refuse_overlap(
+        comm, plan, np.vstack(cores), np.concatenate(core_bodies), np.concatenate(core_bodies), _DEEP_SPHERES
+    )
     _refuse_overlap(comm, plan, spheres, np.concatenate(labels), bodies, _DEEP_BLOBS)
     if any(kind.population.fixed or len(kind.species.parts) > 1 for kind in plan.kinds):
         _refuse_overlap(comm, plan, spheres, bodies, bodies, 1 - 1e-6)
@@ -88,7 +98,9 @@ def first_state(comm: Comm, plan: Plan, given: list[np.ndarray | None]) -> State
         share = comm.share(kind.count)
         indices.append(np.arange(share.start, share.stop))
         if kind.region is None:
-            poses.append(deal_out(comm, rows, (kind.count, len(kind.species.parts) if kind.species.rest is None else 1, 7)))
+            poses.append(
+                deal_out(comm, rows, (kind.count, len(kind.species.parts) if kind.species.rest is None else 1, 7))
+            )
         else:
             poses.append(_drawn(kind, kind.region, indices[-1])[:, None])
 
@@ -109,7 +121,9 @@ def first_state(comm: Comm, plan: Plan, given: list[np.ndarray | None]) -> State
 
     below = first_body_below_wall(comm, plan, indices, poses)
     if below is not None:
-        raise InputError(f"{plan.name_body(below)} has a blob below the wall; the fluid is z > 0, so raise it in its poses")
+        raise InputError(
+            f"{plan.name_body(below)} has a blob below the wall; the fluid is z > 0, so raise it in its poses"
+        )
     if any(kind.region is None for kind in plan.kinds):
         _check_overlaps(comm, plan, indices, poses)
     return state_from(comm, plan, poses, 0)

@@ -49,16 +49,28 @@ class Stepper:
             Batch(kind.species, group.poses, rows, kind.clocks(group.indices, state.time), kind.population.fixed)
             for kind, group, rows in zip(plan.kinds, groups, loads, strict=True)
         ]
-        guesses = [extrapolate(state.guess_times, group.guesses, state.time) for group in groups] if state.guess_times else None
+        guesses = (
+            [extrapolate(state.guess_times, group.guesses, state.time) for group in groups]
+            if state.guess_times
+            else None
+        )
         solution = self.solver.solve(batches, guesses)
-        self.effort = Effort(self.effort.products + solution.products, max(self.effort.residual, solution.residual), self.effort.solves + 1)
+        self.effort = Effort(
+            self.effort.products + solution.products,
+            max(self.effort.residual, solution.residual),
+            self.effort.solves + 1,
+        )
         return solution
 
     def solved(self, state: State) -> State:
         """With the velocities of its poses."""
         solution = self.solution(state)
         groups = tuple(
-            replace(group, velocities=velocities, guesses=np.concatenate([group.guesses[:, 1 - _GUESSES :], guess[:, None]], axis=1))
+            replace(
+                group,
+                velocities=velocities,
+                guesses=np.concatenate([group.guesses[:, 1 - _GUESSES :], guess[:, None]], axis=1),
+            )
             for group, velocities, guess in zip(state.groups, solution.velocities, solution.guesses, strict=True)
         )
         return replace(state, groups=groups, guess_times=(*state.guess_times[1 - _GUESSES :], state.time))
@@ -73,7 +85,9 @@ class Stepper:
                 moved = displaced(group.poses, (time - state.time) * rows)
                 if not np.abs(moved).max() < LARGEST:
                     body = kind.bodies(group.indices)[~(np.abs(moved).max(axis=2) < LARGEST)].min()
-                    raise RunError(f"the pose of {self._plan.name_body(body)} is no longer finite; reduce time.dt or the loads")
+                    raise RunError(
+                        f"the pose of {self._plan.name_body(body)} is no longer finite; reduce time.dt or the loads"
+                    )
                 linkage = kind.species.linkage
                 poses.append(linkage.closed(moved, kind.clocks(group.indices, time)) if linkage else moved)
         body = first_body_below_wall(self._comm, self._plan, [group.indices for group in state.groups], poses)
@@ -95,7 +109,9 @@ class Stepper:
             velocities = [(1 + lead) * group.velocities - lead * group.previous for group in state.groups]
         groups = tuple(
             replace(latest, poses=poses, previous=group.velocities)
-            for latest, group, poses in zip(carried.groups, state.groups, self._moved(state, velocities, time), strict=True)
+            for latest, group, poses in zip(
+                carried.groups, state.groups, self._moved(state, velocities, time), strict=True
+            )
         )
         return replace(carried, time=time, groups=groups, last_dt=dt)
 
@@ -123,12 +139,17 @@ class Stepper:
                 groups, tumbles = [], []
                 for kind, group in zip(self._plan.kinds, state.groups, strict=True):
                     wall = case.fluid.boundary == "wall"
-                    poses, previous, tumbled = reoriented(kind, group.indices, group.poses, group.previous, step, case.time.dt, wall)
+                    poses, previous, tumbled = reoriented(
+                        kind, group.indices, group.poses, group.previous, step, case.time.dt, wall
+                    )
                     groups.append(replace(group, poses=poses, previous=previous))
                     tumbles.append(tumbled[:, None, None])
                 state = self.solved(replace(state, step=step, groups=tuple(groups)))
             except InputError as error:
                 raise RunError(f"at step {step}, {error}") from None
             # After a tumble the old velocity says nothing about the new one.
-            groups = [replace(g, previous=np.where(tumbled, g.velocities, g.previous)) for g, tumbled in zip(state.groups, tumbles, strict=True)]
+            groups = [
+                replace(g, previous=np.where(tumbled, g.velocities, g.previous))
+                for g, tumbled in zip(state.groups, tumbles, strict=True)
+            ]
         return replace(state, groups=tuple(groups))

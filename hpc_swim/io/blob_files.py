@@ -10,25 +10,27 @@ from .hdf5 import partial_name, writing
 from .text import Row, as_table, read_rows
 
 
-def _without_count(path: Path, rows: list[Row], least_width: int, blocks: bool = False) -> list[Row]:
-    """The rows after the count line, if there is one. With `blocks`, only the first counted block."""
+def _without_count(path: Path, rows: list[Row], least_width: int, surplus: bool = False) -> list[Row]:
+    """The rows after the count line, if there is one. With `surplus`, rows beyond the count are left out."""
     first, rest = rows[0], rows[1:]
     count = first.values[0]
     if len(first.values) < least_width:
         if count < 0 or not count.is_integer():
             return rows  # a broken row, which the caller reports
-        if blocks and len(rest) > count and len(rest[int(count)].values) < least_width:
-            warn(f"{path} holds several frames; the first is used")
+        if len(rest) > count and (surplus or (least_width == 7 and len(rest[int(count)].values) == 1)):
+            warn(f"{path} has more rows or frames than its count of {count:.0f}; those after it are left out")
             rest = rest[: int(count)]
         if count != len(rest):
-            raise InputError(f"{path}, line {first.line}: the count is {count:.0f}, but {len(rest)} rows follow; correct one or the other")
+            raise InputError(
+                f"{path}, line {first.line}: the count is {count:.0f}, but {len(rest)} rows follow; correct one or the other"
+            )
         return rest
     # A count may be padded to look like data: "72 0.5 0" or "1500 0 0 0 0 0 0".
     if not rest or not first.starts_whole:
         return rows
     if least_width == 7 and not any(first.values[3:7]):
         counted = count == len(rest) or (count > 1 and not any(first.values[1:]))
-        return _without_count(path, [Row(first.line, [count], True), *rest], least_width, blocks) if counted else rows
+        return _without_count(path, [Row(first.line, [count], True), *rest], least_width, surplus) if counted else rows
     if count != len(rest) or least_width == 7:
         return rows
     if len(first.values) != len(rest[0].values) or count > 3 * max(abs(value) for row in rest for value in row.values):
@@ -39,8 +41,8 @@ def _without_count(path: Path, rows: list[Row], least_width: int, blocks: bool =
     )
 
 
-def _counted(path: Path, widths: range, layout: str, blocks: bool = False) -> tuple[np.ndarray, list[Row]]:
-    rows = _without_count(path, read_rows(path), widths[0], blocks)
+def _counted(path: Path, widths: range, layout: str, surplus: bool = False) -> tuple[np.ndarray, list[Row]]:
+    rows = _without_count(path, read_rows(path), widths[0], surplus)
     if not rows:
         raise InputError(f"{path} is empty: it has a count of 0 and no rows")
     return as_table(path, rows, widths, layout), rows
@@ -49,17 +51,21 @@ def _counted(path: Path, widths: range, layout: str, blocks: bool = False) -> tu
 def read_vertex(path: Path) -> np.ndarray:
     table, rows = _counted(path, range(3, 5), "x y z, or x y z radius")
     if table.shape[1] == 4 and table[:, 3].min() <= 0:
-        raise InputError(f"{path}, line {rows[table[:, 3].argmin()].line}: the radius {table[:, 3].min():g} must be positive")
+        raise InputError(
+            f"{path}, line {rows[table[:, 3].argmin()].line}: the radius {table[:, 3].min():g} must be positive"
+        )
     _, firsts, same = np.unique(table[:, :3] + 0.0, axis=0, return_index=True, return_inverse=True)
     for index in np.flatnonzero(firsts[same.ravel()] != np.arange(len(table)))[:1]:
         original = rows[firsts[same.ravel()[index]]].line
-        raise InputError(f"{path}, line {rows[index].line}: this blob is a duplicate of the one on line {original}; remove one")
+        raise InputError(
+            f"{path}, line {rows[index].line}: this blob is a duplicate of the one on line {original}; remove one"
+        )
     return table
 
 
-def read_clones(path: Path) -> np.ndarray:
+def read_clones(path: Path, surplus: bool = False) -> np.ndarray:
     """Poses (n, 7). Columns after the seventh are ignored."""
-    table, rows = _counted(path, range(7, 100), "x y z qs qx qy qz", blocks=True)
+    table, rows = _counted(path, range(7, 100), "x y z qs qx qy qz", surplus)
     for index in np.flatnonzero(np.linalg.norm(table[:, 3:7], axis=1) < 1e-12)[:1]:
         raise InputError(f"{path}, line {rows[index].line}: the quaternion is zero; write 1 0 0 0 for no rotation")
     return table[:, :7]

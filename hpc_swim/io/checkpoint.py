@@ -47,7 +47,9 @@ def write_checkpoint(comm: Comm, folder: Path, facts: dict[str, Any], tables: li
     """The newest checkpoint becomes the previous one only when its successor is complete. Collective."""
     path = folder / NEWEST
     shapes = {
-        f"{number}/{name}": (table.count, *array.shape[1:]) for number, table in enumerate(tables) for name, array in table.arrays.items()
+        f"{number}/{name}": (table.count, *array.shape[1:])
+        for number, table in enumerate(tables)
+        for name, array in table.arrays.items()
     }
 
     def lay_out(file: h5py.File) -> None:
@@ -91,7 +93,9 @@ def _trailer(path: Path) -> tuple[int, int] | None:
 
 def find_checkpoint(comm: Comm, folder: Path) -> Path | None:
     """The newest that is whole, or None if there is none at all. It is verified before HDF5 sees it. Collective."""
-    present = comm.on_root(lambda: [(path, _trailer(path)) for path in (folder / NEWEST, folder / PREVIOUS) if path.exists()])
+    present = comm.on_root(
+        lambda: [(path, _trailer(path)) for path in (folder / NEWEST, folder / PREVIOUS) if path.exists()]
+    )
     for path, trailer in present:
         if trailer is not None and _checksum(comm, path, trailer[0]) == trailer[1]:
             if path != present[0][0] and comm.is_root:
@@ -124,5 +128,7 @@ def read_tables(comm: Comm, path: Path) -> list[Table]:
             group = file[f"species/{number}"]
             count = len(group["poses"])
             share = comm.share(count)
-            tables.append(Table(count, np.arange(share.start, share.stop), {name: group[name][share] for name in group}))
+            tables.append(
+                Table(count, np.arange(share.start, share.stop), {name: group[name][share] for name in group})
+            )
     return tables

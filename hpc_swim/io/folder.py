@@ -29,7 +29,9 @@ class Folder:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise InputError(f"cannot use {path} as the output folder: {error.strerror}. Choose another with --output") from None
+            raise InputError(
+                f"cannot use {path} as the output folder: {error.strerror}. Choose another with --output"
+            ) from None
         deadline = time.monotonic() + _LOCK_PATIENCE
         while not self._try_lock():
             if time.monotonic() > deadline:
@@ -43,7 +45,9 @@ class Folder:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 return False
-            warn(f"{self.path} is on a file system without locks ({error.strerror}); start only one job at a time on it")
+            warn(
+                f"{self.path} is on a file system without locks ({error.strerror}); start only one job at a time on it"
+            )
         return True
 
     def release(self) -> None:
@@ -70,9 +74,13 @@ class Folder:
     def set_aside(self) -> None:
         """Keep the results of a run that left no checkpoint, unless they are just its first frame."""
         steps = self.path / STEPS
-        if (self.path / TRAJECTORY).exists() and not (steps.exists() and steps.stat().st_size <= len(",".join(STEP_COLUMNS)) + 1):
+        if (self.path / TRAJECTORY).exists() and not (
+            steps.exists() and steps.stat().st_size <= len(",".join(STEP_COLUMNS)) + 1
+        ):
             with writing(self.path):
-                aside = next(path for number in range(1, 10**6) if not (path := self.path / f"earlier-{number}").exists())
+                aside = next(
+                    path for number in range(1, 10**6) if not (path := self.path / f"earlier-{number}").exists()
+                )
                 aside.mkdir()
                 for path in self.results():
                     path.replace(aside / path.name)

@@ -88,7 +88,9 @@ class FrameWriter:
             for run in runs:
                 for element, columns in COLUMNS.items():
                     where = (slice(start, start + len(run)), self._share)
-                    write_rows(self._comm, file[PARTICLES][element]["value"], where, np.ascontiguousarray(run[..., columns]))
+                    write_rows(
+                        self._comm, file[PARTICLES][element]["value"], where, np.ascontiguousarray(run[..., columns])
+                    )
                 start += len(run)
 
         with self._comm.agreeing(), writing(self._folder / name):
@@ -140,7 +142,9 @@ class FrameWriter:
             lay_out_frames(file, np.array(self.steps), view)
             add_header(file, self._header)
 
-        write_file(self._comm, self._folder / TRAJECTORY, self._header.size(frames) + 1000 * len(self._segments), lay_out)
+        write_file(
+            self._comm, self._folder / TRAJECTORY, self._header.size(frames) + 1000 * len(self._segments), lay_out
+        )
         keep = {self._folder / segment.name for segment in self._segments + also_keep}
         self._published = list(self._segments)
         with self._comm.agreeing(), writing(self._folder / SEGMENTS):

@@ -15,7 +15,12 @@ from .species import species_bytes, write_species
 
 TRAJECTORY_VERSION = 1
 PARTICLES = "particles/trajectory"
-COLUMNS = {"position": slice(0, 3), "orientation": slice(3, 7), "velocity": slice(7, 10), "angular_velocity": slice(10, 13)}
+COLUMNS = {
+    "position": slice(0, 3),
+    "orientation": slice(3, 7),
+    "velocity": slice(7, 10),
+    "angular_velocity": slice(10, 13),
+}
 """Where each element lies in a body's row of 13 numbers."""
 
 

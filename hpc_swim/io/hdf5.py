@@ -141,5 +141,7 @@ def open_stamped(path: Path, kind: str, newest: int) -> h5py.File:
         file.close()
         if found != f"hpc-swim {kind}":
             raise InputError(f"{path} is not an hpc-swim {kind}")
-        raise InputError(f"{path} has format version {version}, and this release reads up to {newest}; upgrade hpc-swim")
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {newest}; upgrade hpc-swim"
+        )
     return file

@@ -19,7 +19,12 @@ _OPTIONAL = ("slip", "rest", "motor_torques")
 
 
 def species_bytes(species: Species) -> int:
-    return 2**13 + 40 * len(species.radii) + 200 * len(species.joints) + (0 if species.slip is None else species.slip.nbytes)
+    return (
+        2**13
+        + 40 * len(species.radii)
+        + 200 * len(species.joints)
+        + (0 if species.slip is None else species.slip.nbytes)
+    )
 
 
 def write_species(group: h5py.Group, species: Species) -> None:
@@ -49,11 +54,20 @@ def save_map(swimmer_map: SwimmerMap, path: str | PathLike[str]) -> None:
 
     def lay_out(file: h5py.File) -> None:
         stamp(file, "map", MAP_VERSION)
-        file.attrs.update(creator=f"hpc-swim {__version__}", velocity_error=swimmer_map.velocity_error, flow_error=swimmer_map.flow_error)
+        file.attrs.update(
+            creator=f"hpc-swim {__version__}",
+            velocity_error=swimmer_map.velocity_error,
+            flow_error=swimmer_map.flow_error,
+        )
         for name in ("period", "volume"):
             if getattr(swimmer_map, name) is not None:
                 file.attrs[name] = getattr(swimmer_map, name)
-        arrays = {"blobs": swimmer_map.body.blobs, "radii": swimmer_map.body.radii, "slip": swimmer_map.slip, "velocity": swimmer_map.velocity}
+        arrays = {
+            "blobs": swimmer_map.body.blobs,
+            "radii": swimmer_map.body.radii,
+            "slip": swimmer_map.slip,
+            "velocity": swimmer_map.velocity,
+        }
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=True)
 

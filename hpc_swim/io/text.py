@@ -64,7 +64,11 @@ class Row:
 def _fields(path: Path, number: int, line: str) -> list[str]:
     line = line.replace('"', "").rstrip(",; \t")
     spaced = re.split(r"[;\s]+", line)
-    if len(spaced) > 1 and any("," in f for f in spaced) and all(re.fullmatch(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?", f) for f in spaced):
+    if (
+        len(spaced) > 1
+        and any("," in f for f in spaced)
+        and all(re.fullmatch(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?", f) for f in spaced)
+    ):
         raise InputError(f"{path}, line {number}: {line!r:.60} seems to use decimal commas; write decimal points")
     return re.split(r"\s*[,;]\s*|\s+", line)
 
@@ -81,12 +85,24 @@ def read_rows(path: Path) -> list[Row]:
         if len(numbers) < len(values):
             heading = not rows or (len(rows) == 1 and rows[0].starts_whole and not numbers)
             # A row of data with one slip of the pen must not pass for a title.
-            if heading and len(numbers) == 1 and not rows and fields[0].isdigit() and not re.search(r"\d", "".join(fields[1:])):
+            if (
+                heading
+                and len(numbers) == 1
+                and not rows
+                and fields[0].isdigit()
+                and not re.search(r"\d", "".join(fields[1:]))
+            ):
                 rows.append(Row(number, numbers, True))  # a count with words after it
-            elif not heading or re.match(r"[+-]?\.?\d", fields[0]) or (len(numbers) >= 2 and len(numbers) >= len(values) - 1):
+            elif (
+                not heading
+                or re.match(r"[+-]?\.?\d", fields[0])
+                or (len(numbers) >= 2 and len(numbers) >= len(values) - 1)
+            ):
                 bad = fields[values.index(None)]
                 what = f"{bad!r:.40} is not a number" if bad else "a field is empty"
-                raise InputError(f"{path}, line {number}: {what}; correct it, or start the line with # if it is a comment")
+                raise InputError(
+                    f"{path}, line {number}: {what}; correct it, or start the line with # if it is a comment"
+                )
             continue
         for field, value in zip(fields, numbers, strict=True):
             if not abs(value) <= LARGEST:

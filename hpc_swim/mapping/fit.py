@@ -43,7 +43,11 @@ class SwimmerMap:
 
     def species(self, viscosity: float = 1.0) -> Species:
         """Slip does not depend on the viscosity."""
-        errors = {"velocity error": self.velocity_error, "flow error": self.flow_error, "largest slip": self.largest_slip}
+        errors = {
+            "velocity error": self.velocity_error,
+            "flow error": self.flow_error,
+            "largest slip": self.largest_slip,
+        }
         return Species((self.body,), self.slip, self.period, nominal_volume=self.volume, map_errors=errors)
 
 
@@ -90,7 +94,9 @@ def fit_forces(matrix: np.ndarray, flows: np.ndarray, slip_matrix: np.ndarray, r
     return right[:rank].T @ amplitudes[:rank]
 
 
-def finish_map(body: Body, forces: np.ndarray, velocity: np.ndarray, period: float | None, flow_error: float) -> SwimmerMap:
+def finish_map(
+    body: Body, forces: np.ndarray, velocity: np.ndarray, period: float | None, flow_error: float
+) -> SwimmerMap:
     """From force- and torque-free blob forces (3 blobs, phases) at unit viscosity."""
     mobility, motions = dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0), rigid_motions(body.blobs)
     slip = mobility @ forces - motions @ velocity.T
@@ -113,7 +119,9 @@ def without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return columns - basis @ (basis.T @ columns)
 
 
-def map_swimmer(points: ArrayLike, flow: ArrayLike, velocity: ArrayLike, body: Body, period: float | None = None) -> SwimmerMap:
+def map_swimmer(
+    points: ArrayLike, flow: ArrayLike, velocity: ArrayLike, body: Body, period: float | None = None
+) -> SwimmerMap:
     """Find the slip with which `body` swims at exactly `velocity`, and drives nearly `flow`.
 
     Args:
@@ -126,7 +134,10 @@ def map_swimmer(points: ArrayLike, flow: ArrayLike, velocity: ArrayLike, body: B
     if not isinstance(body, Body):
         raise InputError(f"body = {body!r:.60} must be a Body(blobs, radii)")
     if period is None:
-        flows, velocities = check_array("flow", flow, points.shape)[None], check_array("velocity", velocity, (None,))[None]
+        flows, velocities = (
+            check_array("flow", flow, points.shape)[None],
+            check_array("velocity", velocity, (None,))[None],
+        )
     else:
         period = check_number("period", period, above=0)
         flows = check_array("flow", flow, (None, *points.shape))

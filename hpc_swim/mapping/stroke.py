@@ -37,7 +37,12 @@ class Stroke:
         """(phases, points, 3). Their mean over the first axis is the stroke-averaged flow."""
         points = check_array("points", points, (None, 3))
         phases = zip(self.species.positions(self.poses), self.blob_forces, strict=True)
-        return np.array([Mobility(blobs, self.species.radii, self.viscosity, backend="direct").flow(points, forces) for blobs, forces in phases])
+        return np.array(
+            [
+                Mobility(blobs, self.species.radii, self.viscosity, backend="direct").flow(points, forces)
+                for blobs, forces in phases
+            ]
+        )
 
     def mean_resistance(self) -> np.ndarray:
         """(6, 6) at unit viscosity: the swimmer's resistance to rigid motion, with its shape frozen at each phase."""
@@ -83,9 +88,13 @@ def follow_stroke(species: Species, period: float, phases: int, viscosity: float
                 travelled, poses = compose(travelled, poses[0]), compose(inverse(poses[0]), poses)
             if np.abs(np.diff(species.positions(np.stack([first, poses])), axis=0)).max() < 1e-4 * species.size:
                 all_poses, all_velocities, all_forces = (np.array(column) for column in zip(*samples, strict=True))
-                return Stroke(species, period, viscosity, all_poses, all_velocities, all_forces, _screw(travelled) / period)
+                return Stroke(
+                    species, period, viscosity, all_poses, all_velocities, all_forces, _screw(travelled) / period
+                )
     except RunError as error:
         raise InputError(f"the stroke cannot be followed: {error}") from None
     finally:
         solver.close()
-    raise InputError(f"the swimmer's shape does not repeat after period = {period:g}; give the period of its joints' formulas")
+    raise InputError(
+        f"the swimmer's shape does not repeat after period = {period:g}; give the period of its joints' formulas"
+    )

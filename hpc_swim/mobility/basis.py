@@ -55,7 +55,9 @@ TIERS = (
 
 def _stokeslets(targets: np.ndarray, sources: np.ndarray, image: bool = False) -> np.ndarray:
     """The matrix (3 targets, 3 sources) between points (n, 3), or the wall's share of it."""
-    targets, sources = (np.ascontiguousarray(np.vstack([points.T, np.zeros(len(points))])) for points in (targets, sources))
+    targets, sources = (
+        np.ascontiguousarray(np.vstack([points.T, np.zeros(len(points))])) for points in (targets, sources)
+    )
     return (image_tensor if image else dense_tensor)(targets, sources).reshape(3 * targets.shape[1], -1)
 
 
@@ -161,7 +163,9 @@ class Basis:
         for count in range(0, len(factors), 3):
             best = int(np.argmax(np.log(np.abs(np.linalg.det(blocks + noise))).round(4)))
             rows = slice(3 * best, 3 * best + 3)
-            new = np.linalg.solve(np.linalg.cholesky(blocks[best] + noise), spread[rows] - factors[:count, rows].T @ factors[:count])
+            new = np.linalg.solve(
+                np.linalg.cholesky(blocks[best] + noise), spread[rows] - factors[:count, rows].T @ factors[:count]
+            )
             factors[count : count + 3] = new
             blocks -= np.einsum("mia,mib->iab", new.reshape(3, -1, 3), new.reshape(3, -1, 3))
             blocks[best] = 0
@@ -210,7 +214,9 @@ class Basis:
         """As `transfer`, from all non-adjacent images of the source cell in a periodic box of `shape` cells."""
         key = ("lattice", offset, shape)
         if key not in self._transfers:
-            tensor = lattice_tensor(self.proxies[0], 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10)
+            tensor = lattice_tensor(
+                self.proxies[0], 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10
+            )
             self._transfers[key] = self._between_modes(tensor)
         return self._transfers[key]
 

@@ -20,7 +20,9 @@ def _columns(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows.T)
 
 
-def sum_at(comm: Comm, targets: np.ndarray, blobs: np.ndarray, forces: np.ndarray, cloud: Cloud, tolerance: float) -> np.ndarray:
+def sum_at(
+    comm: Comm, targets: np.ndarray, blobs: np.ndarray, forces: np.ndarray, cloud: Cloud, tolerance: float
+) -> np.ndarray:
     """Velocities of each rank's targets (m, 4) from all ranks' blobs (n, 4), which stay where they are. Collective."""
     first, last = comm.offsets(len(targets))[comm.rank : comm.rank + 2]
     targets = comm.concatenate(targets)
@@ -29,7 +31,9 @@ def sum_at(comm: Comm, targets: np.ndarray, blobs: np.ndarray, forces: np.ndarra
     else:
         m = len(targets)
         pairs = np.array([[0, m, m, m + len(blobs), 0]])
-        out = _sum(_columns(np.vstack([targets, blobs])), _columns(np.vstack([np.zeros((m, 3)), forces])), pairs, cloud.wall)[:, :m]
+        out = _sum(
+            _columns(np.vstack([targets, blobs])), _columns(np.vstack([np.zeros((m, 3)), forces])), pairs, cloud.wall
+        )[:, :m]
     return comm.sum(out.T)[first:last]
 
 
@@ -48,7 +52,9 @@ class DirectSum:
         starts = starts[np.minimum(turn, 2 * comm.size - 1 - turn) == comm.rank]
         stops = np.minimum(starts + size, cloud.count)
         none, end = np.zeros_like(starts), np.full_like(starts, cloud.count)
-        self._pairs = np.column_stack([starts, stops, starts, stops, none, starts, stops, stops, end, none + 1]).reshape(-1, 5)
+        self._pairs = np.column_stack(
+            [starts, stops, starts, stops, none, starts, stops, stops, end, none + 1]
+        ).reshape(-1, 5)
         self._pair_count = int(((stops - starts) * (end - starts)).sum()) * (1 + cloud.wall)
 
     def apply(self, forces: np.ndarray) -> np.ndarray:

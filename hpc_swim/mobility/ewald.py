@@ -9,7 +9,9 @@ import numpy as np
 from .kernels import screened_sum, screened_tensor
 
 
-def _splitting(box: np.ndarray, cutoff: float, tolerance: float) -> tuple[float, list[np.ndarray], np.ndarray, np.ndarray]:
+def _splitting(
+    box: np.ndarray, cutoff: float, tolerance: float
+) -> tuple[float, list[np.ndarray], np.ndarray, np.ndarray]:
     """The parameter xi, wave numbers by axis, wave vectors (kx, ky, kz, 3) with kx >= 0, and their weights."""
     decay = math.sqrt(6 - math.log(tolerance))  # the margin covers the polynomials in front of the Gaussians
     xi = decay / cutoff
@@ -37,7 +39,9 @@ def _waves(blobs: np.ndarray, numbers: list[np.ndarray]) -> Iterator[tuple[slice
         yield run, (x[:, None] * y).reshape(-1, z.shape[1]), z
 
 
-def ewald_sum(targets: np.ndarray, sources: np.ndarray, forces: np.ndarray, box: np.ndarray, tolerance: float) -> np.ndarray:
+def ewald_sum(
+    targets: np.ndarray, sources: np.ndarray, forces: np.ndarray, box: np.ndarray, tolerance: float
+) -> np.ndarray:
     """Velocities (3, targets) in the layout and units of `kernels`."""
     largest = max(targets[3].max(initial=0), sources[3].max(initial=0))
     cutoff = max(0.499 * box.prod() ** (1 / 3), 4 * largest)
@@ -60,7 +64,9 @@ def ewald_sum(targets: np.ndarray, sources: np.ndarray, forces: np.ndarray, box:
     return out
 
 
-def lattice_tensor(points: np.ndarray, width: np.ndarray, shape: np.ndarray, offset: np.ndarray, tolerance: float) -> np.ndarray:
+def lattice_tensor(
+    points: np.ndarray, width: np.ndarray, shape: np.ndarray, offset: np.ndarray, tolerance: float
+) -> np.ndarray:
     """Stokeslets (3n, 3n) to a cell's points from those of the cell at `offset`, summed over its non-adjacent images.
 
     The box is `shape` cells of size `width`, and `points` (n, 3) are relative to a cell's centre.

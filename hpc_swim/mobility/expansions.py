@@ -10,7 +10,9 @@ _RUN = 96  # blobs or cell pairs per matrix product: enough for BLAS, few enough
 
 
 @jit
-def _factors(blobs: np.ndarray, start: int, count: int, centre: np.ndarray, half: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _factors(
+    blobs: np.ndarray, start: int, count: int, centre: np.ndarray, half: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     """(1 + a² ∇² / 6) T_i(x) T_j(y) T_k(z) at blob b, as xy[ij, b] z[k, b] + xy[ij, count + b] z[k, count + b]."""
     value, slope, curve = np.zeros((3, order, count)), np.zeros((3, order, count)), np.zeros((3, order, count))
     for axis in range(3):
@@ -37,7 +39,9 @@ def _factors(blobs: np.ndarray, start: int, count: int, centre: np.ndarray, half
 
 
 @jit
-def to_moments(blobs: np.ndarray, forces: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, order: int) -> np.ndarray:
+def to_moments(
+    blobs: np.ndarray, forces: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, order: int
+) -> np.ndarray:
     """Chebyshev moments (cells, order², 3 order) of the forces on each cell's range of blobs."""
     moments = np.zeros((len(ranges), order * order, 3 * order))
     for cell in range(len(ranges)):
@@ -59,7 +63,9 @@ def to_moments(blobs: np.ndarray, forces: np.ndarray, ranges: np.ndarray, centre
 
 
 @jit
-def add_flows(blobs: np.ndarray, out: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, series: np.ndarray) -> None:
+def add_flows(
+    blobs: np.ndarray, out: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, series: np.ndarray
+) -> None:
     """The transpose of `to_moments`: add each cell's Chebyshev series to its blobs' velocities."""
     order = series.shape[2] // 3
     for cell in range(len(ranges)):
@@ -76,7 +82,9 @@ def add_flows(blobs: np.ndarray, out: np.ndarray, ranges: np.ndarray, centres: n
 
 
 @jit
-def add_transfers(matrix: np.ndarray, signs: np.ndarray, multipoles: np.ndarray, out: np.ndarray, pairs: np.ndarray) -> None:
+def add_transfers(
+    matrix: np.ndarray, signs: np.ndarray, multipoles: np.ndarray, out: np.ndarray, pairs: np.ndarray
+) -> None:
     """For each (target, source, reflection) in `pairs`, add the source's multipole times the reflected matrix."""
     modes = len(matrix)
     batch = np.empty((_RUN, modes), matrix.dtype)

@@ -93,7 +93,9 @@ class FastSum:
             pairs = np.column_stack([ranges[cells], local(level.known_ranges)[partners], mutual])
             centres = grid.origin + (unmorton(level.keys[leaves]) + 0.5) * width
             transfers = Transfers.between(*level.far_pairs(False)), Transfers.between(*level.far_pairs(True))
-            self._plans.append(_Plan(level, width / 2, leaves, ranges[leaves], centres, pairs, shifts, on_wall, transfers))
+            self._plans.append(
+                _Plan(level, width / 2, leaves, ranges[leaves], centres, pairs, shifts, on_wall, transfers)
+            )
 
         top_keys = grid.top_keys()
         top_keys = top_keys[comm.max(np.isin(top_keys, levels[0].keys).astype(int)) > 0]

@@ -105,7 +105,16 @@ def _tree_cost(count: int, leaves: list[int], levels: int, periodic: bool, costs
     return cost
 
 
-def _finish(cloud: Cloud, costs: Costs, origin: np.ndarray, width: np.ndarray, shape: list[int], floor: int | None, leaves: int, cost: float) -> Grid:
+def _finish(
+    cloud: Cloud,
+    costs: Costs,
+    origin: np.ndarray,
+    width: np.ndarray,
+    shape: list[int],
+    floor: int | None,
+    leaves: int,
+    cost: float,
+) -> Grid:
     finest = math.floor(math.log2(width.min() / (_NARROWEST * cloud.largest)) + 1e-9)
     depth = max(0, min(finest, MORTON_BITS - (max(shape) - 1).bit_length()))
     # Between the planned leaves' count and their parents', even for a flat cloud.

@@ -157,7 +157,14 @@ def _add_row(sums: np.ndarray, values: np.ndarray) -> None:
 
 @jit
 def _sum_tile(
-    blobs: np.ndarray, forces: np.ndarray, out: np.ndarray, group: Any, centre: Any, tile: np.ndarray, filled: int, image: bool
+    blobs: np.ndarray,
+    forces: np.ndarray,
+    out: np.ndarray,
+    group: Any,
+    centre: Any,
+    tile: np.ndarray,
+    filled: int,
+    image: bool,
 ) -> None:
     real = tile.dtype.type
     count = min(-(-filled // _LANES) * _LANES, _TILE)
@@ -169,7 +176,12 @@ def _sum_tile(
         tile[_REACH + j] = _reach(tile[_RADIUS + j], real)
         tile[_UX + j] = tile[_UY + j] = tile[_UZ + j] = 0
     for i in range(group[0], group[1]):
-        blob = (real(blobs[0, i] - centre[0]), real(blobs[1, i] - centre[1]), real(blobs[2, i] - centre[2]), real(blobs[3, i]))
+        blob = (
+            real(blobs[0, i] - centre[0]),
+            real(blobs[1, i] - centre[1]),
+            real(blobs[2, i] - centre[2]),
+            real(blobs[3, i]),
+        )
         force = (real(forces[0, i]), real(forces[1, i]), real(forces[2, i]))
         u = _image_row(tile, count, blob, force, real) if image else _free_row(tile, count, blob, force, real)
         for axis in range(3):
@@ -178,7 +190,13 @@ def _sum_tile(
 
 @jit
 def sum_pairs(
-    blobs: np.ndarray, forces: np.ndarray, out: np.ndarray, pairs: np.ndarray, shifts: np.ndarray, tile: np.ndarray, image: bool
+    blobs: np.ndarray,
+    forces: np.ndarray,
+    out: np.ndarray,
+    pairs: np.ndarray,
+    shifts: np.ndarray,
+    tile: np.ndarray,
+    image: bool,
 ) -> None:
     """Add to `out` the velocities that ranges of blobs give one another: the RPY term, or the wall's if `image`.
 
@@ -198,7 +216,12 @@ def sum_pairs(
         while start < stop or (last and filled):
             taken = min(stop - start, _TILE - filled)
             for axis in range(3):
-                _copy_row(tile, _X + axis * _TILE + filled, blobs[axis][start : start + taken], shifts[row, axis] - centre[axis])
+                _copy_row(
+                    tile,
+                    _X + axis * _TILE + filled,
+                    blobs[axis][start : start + taken],
+                    shifts[row, axis] - centre[axis],
+                )
                 _copy_row(tile, _FX + axis * _TILE + filled, forces[axis][start : start + taken], 0.0)
             _copy_row(tile, _RADIUS + filled, blobs[3][start : start + taken], 0.0)
             if pairs[row, 4] and taken:
@@ -244,7 +267,9 @@ def image_tensor(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
     for i in range(targets.shape[1]):
         for j in range(sources.shape[1]):
             r = (targets[0, i] - sources[0, j], targets[1, i] - sources[1, j])
-            iso, plane, xz, zx, zz = _image(r[0], r[1], targets[2, i], sources[2, j], targets[3, i], sources[3, j], np.float64)
+            iso, plane, xz, zx, zz = _image(
+                r[0], r[1], targets[2, i], sources[2, j], targets[3, i], sources[3, j], np.float64
+            )
             for m in range(2):
                 for n in range(2):
                     matrix[i, m, j, n] = plane * r[m] * r[n]
@@ -294,14 +319,24 @@ def screened_tensor(points: np.ndarray, shifts: np.ndarray, direct: np.ndarray, 
 
 @jit
 def screened_sum(
-    targets: np.ndarray, sources: np.ndarray, forces: np.ndarray, box: np.ndarray, shifts: np.ndarray, xi: float, cutoff: float
+    targets: np.ndarray,
+    sources: np.ndarray,
+    forces: np.ndarray,
+    box: np.ndarray,
+    shifts: np.ndarray,
+    xi: float,
+    cutoff: float,
 ) -> np.ndarray:
     """Real-space Ewald velocities (3, targets). `shifts` are the lattice vectors to try around the nearest image."""
     out = np.zeros((3, targets.shape[1]))
     for i in range(targets.shape[1]):
         for j in range(sources.shape[1]):
             x, y, z = targets[0, i] - sources[0, j], targets[1, i] - sources[1, j], targets[2, i] - sources[2, j]
-            x, y, z = x - box[0] * np.rint(x / box[0]), y - box[1] * np.rint(y / box[1]), z - box[2] * np.rint(z / box[2])
+            x, y, z = (
+                x - box[0] * np.rint(x / box[0]),
+                y - box[1] * np.rint(y / box[1]),
+                z - box[2] * np.rint(z / box[2]),
+            )
             for image in range(len(shifts)):
                 r = (x - shifts[image, 0], y - shifts[image, 1], z - shifts[image, 2])
                 r2 = r[0] * r[0] + r[1] * r[1] + r[2] * r[2]

@@ -88,9 +88,15 @@ class Product:
         self._blobs, self._damping = self._scaled(positions, radii)
         low, high = comm.bounds(self._blobs[:, :3] if count else np.zeros((1, 3)))
         if max(np.abs(low).max(), np.abs(high).max()) > 1e15:
-            raise InputError("the blobs are spread over more than 1e15 of their radii, which double precision cannot resolve")
-        self._cloud = Cloud(count, low, high, smallest / self._unit, 1.0, self._wall, None if box is None else box / self._unit)
-        self._wants_fmm = count > 0 and (_fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm")
+            raise InputError(
+                "the blobs are spread over more than 1e15 of their radii, which double precision cannot resolve"
+            )
+        self._cloud = Cloud(
+            count, low, high, smallest / self._unit, 1.0, self._wall, None if box is None else box / self._unit
+        )
+        self._wants_fmm = count > 0 and (
+            _fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm"
+        )
 
     def _scaled(self, positions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Blobs (n, 4) in units of the largest radius, and what the wall leaves of their forces and velocities."""
@@ -124,7 +130,9 @@ class Product:
         tier = next(tier for tier in TIERS if tier.error <= max(slack, 1.0) * TIERS[self.tier].error)
         return self._fast.apply(forces / size, tier) * (size * self._factor * self._damping)
 
-    def apply_checked(self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None) -> np.ndarray:
+    def apply_checked(
+        self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None
+    ) -> np.ndarray:
         """Velocities of the blobs `rows`. A sample is compared with the direct sum, and the tier raised until it passes.
 
         `velocities` may be those of the present tier, if the caller has them.
@@ -150,7 +158,9 @@ class Product:
         return velocities
 
     def _sum_at(self, targets: np.ndarray, forces: np.ndarray) -> np.ndarray:
-        return self._factor * sum_at(self._comm, targets, self._blobs, forces * self._damping, self._cloud, self.tolerance / 10)
+        return self._factor * sum_at(
+            self._comm, targets, self._blobs, forces * self._damping, self._cloud, self.tolerance / 10
+        )
 
     def direct_flow(self, points: np.ndarray, forces: np.ndarray) -> np.ndarray:
         probes, damping = self._scaled(points, np.zeros(len(points)))

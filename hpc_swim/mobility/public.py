@@ -24,7 +24,9 @@ def check_boundary(boundary: Any, box: Any, prefix: str = "") -> np.ndarray | No
     if lengths.min() <= 0:
         raise InputError(f"{prefix}box = {lengths.tolist()} must have three positive lengths")
     if lengths.prod() > 1000 * lengths.min() ** 3:
-        raise InputError(f"{prefix}box = {lengths.tolist()} is too slender: at most 1000 cubes of its shortest side may fit in it")
+        raise InputError(
+            f"{prefix}box = {lengths.tolist()} is too slender: at most 1000 cubes of its shortest side may fit in it"
+        )
     return lengths
 
 
@@ -73,7 +75,9 @@ class Mobility:
                 raise InputError(f"a blob of radius {self._radii.max()} does not fit in box = {lengths.tolist()}")
             if boundary == "wall" and (self._positions[:, 2] < 0).any():
                 lowest = int(self._positions[:, 2].argmin())
-                raise InputError(f"blob {lowest} is below the wall, at z = {self._positions[lowest, 2]}; the fluid is z > 0")
+                raise InputError(
+                    f"blob {lowest} is below the wall, at z = {self._positions[lowest, 2]}; the fluid is z > 0"
+                )
             self._settings = (
                 check_number("viscosity", viscosity, above=0),
                 boundary,
@@ -91,7 +95,9 @@ class Mobility:
         return self._product.backend
 
     def __repr__(self) -> str:
-        return f"Mobility({len(self._radii)} blobs on this rank, boundary={self._settings[1]!r}, backend={self.backend!r})"
+        return (
+            f"Mobility({len(self._radii)} blobs on this rank, boundary={self._settings[1]!r}, backend={self.backend!r})"
+        )
 
     def apply(self, forces: ArrayLike) -> np.ndarray:
         """Velocities (n, 3) of this rank's blobs, from the forces (n, 3) that they exert on the fluid."""

@@ -47,7 +47,9 @@ def _fmm3d_flow(points: np.ndarray, forces: np.ndarray, wall: bool, eps: float) 
     images, mirrored, heights = points * [1, 1, -1], forces * [1, 1, -1], points[:, 2:]
     flow = _stfmm3d(np.vstack([points, images]), np.vstack([forces, -mirrored]), eps)[: len(points)]
     phi = _checked(
-        fmm3dpy.lfmm3d(eps=eps, sources=images.T, charges=mirrored[:, 2], dipvec=(heights * mirrored).T, targets=points.T, pgt=2)
+        fmm3dpy.lfmm3d(
+            eps=eps, sources=images.T, charges=mirrored[:, 2], dipvec=(heights * mirrored).T, targets=points.T, pgt=2
+        )
     )
     flow -= heights * phi.gradtarg.T
     flow[:, 2] += phi.pottarg
@@ -80,7 +82,9 @@ class TopLevel:
         result = np.zeros_like(multipoles)
         if self._grid.periodic:
             for offset, pairs in self._lattice.by_offset.items():
-                add_transfers(basis.lattice_transfer(offset, tuple(self._grid.shape)), basis.signs, multipoles, result, pairs)
+                add_transfers(
+                    basis.lattice_transfer(offset, tuple(self._grid.shape)), basis.signs, multipoles, result, pairs
+                )
         elif self.fmm3d_cells:
             points, strengths = basis.proxies
             forces = (multipoles @ strengths.T).reshape(-1, 3)

@@ -135,7 +135,20 @@ def survey(comm: Comm, grid: Grid, blob_keys: np.ndarray, cuts: np.ndarray) -> l
         split = crowded & (number < grid.depth)
         known_split = requests.backward(split[requested])
         levels.append(
-            Level(number, keys, ranges, split, from_parents, exists, windows, known, known_ranges, known_split, requests, requested)
+            Level(
+                number,
+                keys,
+                ranges,
+                split,
+                from_parents,
+                exists,
+                windows,
+                known,
+                known_ranges,
+                known_split,
+                requests,
+                requested,
+            )
         )
         if not comm.any(split.any()):
             break

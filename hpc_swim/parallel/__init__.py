@@ -1,7 +1,7 @@
 """The communicator, partition and exchange. The only package that imports mpi4py."""
 
 from .comm import Comm, Route, as_comm
-from .launch import launched_ranks, mpi_library, world
+from .launch import launched_ranks, mpi_library, postpone_mpi, world
 from .partition import MORTON_BITS, Neighbourhood, curve_owners, morton, splitters, spread_bits, unmorton
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "launched_ranks",
     "morton",
     "mpi_library",
+    "postpone_mpi",
     "splitters",
     "spread_bits",
     "unmorton",

@@ -98,7 +98,9 @@ class Comm:
         offsets = self.offsets(len(rows))
         result = np.empty((offsets[-1], *rows.shape[1:]), rows.dtype)
         with self._traffic(self.size - 1, result.nbytes), _row_type(result) as row:
-            self.mpi.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [result, np.diff(offsets), offsets[:-1], row])
+            self.mpi.Allgatherv(
+                [np.ascontiguousarray(rows), len(rows), row], [result, np.diff(offsets), offsets[:-1], row]
+            )
         return result
 
     def broadcast(self, item: Any) -> Any:

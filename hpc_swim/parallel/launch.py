@@ -1,6 +1,7 @@
 """How this process was started, and which MPI it has."""
 
 import os
+from contextlib import suppress
 
 from ..errors import InputError
 from .comm import Comm
@@ -21,6 +22,14 @@ def launched_ranks() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
+
+
+def postpone_mpi() -> None:
+    """Keep the import of a parallel h5py from starting MPI. `world` must not be called afterwards."""
+    with suppress(ImportError):
+        import mpi4py
+
+        mpi4py.rc.initialize = False
 
 
 def world() -> Comm:

@@ -5,4 +5,14 @@ from .krylov import petsc_library, set_petsc_options
 from .solve import BodySolver, Fluid, Solution, Solver, extrapolate
 from .system import Batch
 
-__all__ = ["DENSE_BLOBS", "Batch", "BodySolver", "Fluid", "Solution", "Solver", "extrapolate", "petsc_library", "set_petsc_options"]
+__all__ = [
+    "DENSE_BLOBS",
+    "Batch",
+    "BodySolver",
+    "Fluid",
+    "Solution",
+    "Solver",
+    "extrapolate",
+    "petsc_library",
+    "set_petsc_options",
+]

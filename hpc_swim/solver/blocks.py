@@ -52,7 +52,9 @@ class Block:
                 distances[core] = -1
                 patch = np.argsort(distances, kind="stable")[:_PATCH]
                 inverse = _inverse(body.blobs[patch], body.radii[patch], viscosity)
-                self._patches.append((_entries(patch), _entries(patch[: len(core)]), inverse[:, : 3 * len(core)].copy()))
+                self._patches.append(
+                    (_entries(patch), _entries(patch[: len(core)]), inverse[:, : 3 * len(core)].copy())
+                )
             # The best tractions among those shaped like rigid motions. They need not be exact, only consistent below.
             mobility = Mobility(body.blobs, body.radii, viscosity, backend="direct")
             flows = np.column_stack([mobility.apply(motion.reshape(-1, 3)).ravel() for motion in self.motions.T])

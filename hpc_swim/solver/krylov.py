@@ -16,6 +16,7 @@ from ..parallel import Comm
 
 Operator = Callable[[np.ndarray], np.ndarray]
 RESTART = 60
+_options: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def petsc() -> Any:
     try:
         import petsc4py
 
-        petsc4py.init(["hpc-swim", "-no_signal_handler"])  # its handler would abort on the signals that ask for a checkpoint
+        petsc4py.init(["hpc-swim", "-no_signal_handler", *_options])  # its handler would abort instead of checkpointing
         from petsc4py import PETSc
     except (ImportError, RuntimeError, OSError):
         return None
@@ -39,9 +40,10 @@ def petsc() -> Any:
 
 
 def set_petsc_options(options: Sequence[str]) -> None:
-    if petsc() is None:
+    """Must be called before PETSc is first used."""
+    _options[:] = options
+    if options and petsc() is None:
         raise InputError(f"{shlex.join(options)} is for PETSc, but petsc4py is missing; see `hpc-swim doctor`")
-    petsc().Options().insertString(" ".join(options))
 
 
 def petsc_library() -> tuple[str, int] | None:
@@ -148,7 +150,14 @@ class _ScipyGmres:
         relative: dict[str, Any] = {"rtol" if "rtol" in inspect.signature(gmres).parameters else "tol": 0.0}
         restart = min(RESTART, most)
         solution, failed = gmres(
-            product, rhs / size, atol=goal / size, restart=restart, maxiter=-(-most // restart), callback=residuals.append, callback_type="pr_norm", **relative
+            product,
+            rhs / size,
+            atol=goal / size,
+            restart=restart,
+            maxiter=-(-most // restart),
+            callback=residuals.append,
+            callback_type="pr_norm",
+            **relative,
         )
         residual = float(np.linalg.norm(rhs / size - product @ solution)) if failed else min(residuals[-1], goal / size)
         return Outcome(precondition(solution) * size, residual * size, len(residuals) - 1)

@@ -47,7 +47,9 @@ class Solver:
     def __post_init__(self) -> None:
         object.__setattr__(self, "tolerance", check_tolerance("tolerance", self.tolerance))
         check_choice("backend", self.backend, BACKENDS)
-        object.__setattr__(self, "max_iterations", check_integer("max_iterations", self.max_iterations, least=1, most=10**6))
+        object.__setattr__(
+            self, "max_iterations", check_integer("max_iterations", self.max_iterations, least=1, most=10**6)
+        )
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ class _Equations:
         return [vector[entries].reshape(s.shape) for s, entries in zip(self.systems, self._slices, strict=True)]
 
     def join(self, arrays: list[np.ndarray]) -> np.ndarray:
-        return arrays[0].reshape(-1) if len(arrays) == 1 else np.concatenate([np.zeros(0)] + [a.ravel() for a in arrays])
+        return (
+            arrays[0].reshape(-1) if len(arrays) == 1 else np.concatenate([np.zeros(0)] + [a.ravel() for a in arrays])
+        )
 
     def precondition(self, vector: np.ndarray) -> np.ndarray:
         return self.join([s.precondition(rows) for s, rows in zip(self.systems, self.split(vector), strict=True)])
@@ -96,7 +100,9 @@ class _Equations:
     def lab_forces(self, trial: np.ndarray, motions: list[np.ndarray]) -> list[np.ndarray]:
         return [s.lab_forces(*pair) for s, *pair in zip(self.systems, self.split(trial), motions, strict=True)]
 
-    def flow(self, product: Callable[[np.ndarray], np.ndarray], trial: np.ndarray, motions: list[np.ndarray]) -> np.ndarray:
+    def flow(
+        self, product: Callable[[np.ndarray], np.ndarray], trial: np.ndarray, motions: list[np.ndarray]
+    ) -> np.ndarray:
         velocities = product(self.join(self.lab_forces(trial, motions)).reshape(-1, 3))
         rows = [velocities[entries.start // 3 : entries.stop // 3] for entries in self._slices]
         return self.join([s.to_body(part) for s, part in zip(self.systems, rows, strict=True)])
@@ -131,7 +137,9 @@ class BodySolver:
         velocities = product.apply_checked(forces)
         self._tier, self._unchecked = product.tier, _CHECK_EVERY - 1
         if product.backend == "fmm" and product.tier == start:
-            cheaper = sum(product.error * tier.error / TIERS[start].error > product.tolerance / 3 for tier in TIERS[:start])
+            cheaper = sum(
+                product.error * tier.error / TIERS[start].error > product.tolerance / 3 for tier in TIERS[:start]
+            )
             if cheaper < start:
                 self._tier, self._unchecked = cheaper, 0
         return velocities
@@ -155,7 +163,18 @@ class BodySolver:
             raise RunError("the forces or velocities are not finite; reduce the loads, or choose other units")
 
         accuracy = settings.tolerance * min(1.0, max(scale / (flowing or 1.0), 0.01))
-        product = Product(comm, positions, radii, fluid.viscosity, fluid.boundary, fluid.lengths, settings.backend, accuracy, self._tally, self._tier)
+        product = Product(
+            comm,
+            positions,
+            radii,
+            fluid.viscosity,
+            fluid.boundary,
+            fluid.lengths,
+            settings.backend,
+            accuracy,
+            self._tally,
+            self._tier,
+        )
         products, slack = 1, 1.0
 
         def operator(vector: np.ndarray) -> np.ndarray:
@@ -163,7 +182,9 @@ class BodySolver:
             self.before_product()
             products += 1
             motions = equations.motions(vector, False)
-            return equations.flow(lambda forces: product.apply(forces, slack), vector, motions) - equations.rigid_velocities(motions)
+            return equations.flow(
+                lambda forces: product.apply(forces, slack), vector, motions
+            ) - equations.rigid_velocities(motions)
 
         with self._tally.timing("GMRES"):
             self.before_product()
@@ -198,7 +219,10 @@ class BodySolver:
             return [known[n] if n in known else np.zeros((0, *shape(batch.species))) for n, batch in enumerate(batches)]
 
         return Solution(
-            for_all([s.lab_velocities(motion) for s, motion in zip(systems, motions, strict=True)], lambda s: (len(s.parts), 6)),
+            for_all(
+                [s.lab_velocities(motion) for s, motion in zip(systems, motions, strict=True)],
+                lambda s: (len(s.parts), 6),
+            ),
             for_all(equations.lab_forces(trial, motions), lambda s: s.blobs.shape),
             for_all(equations.split(trial - alone), lambda s: (s.blobs.size,)),
             products,

@@ -44,7 +44,10 @@ class BatchSystem:
 
     def __init__(self, batch: Batch, blocks: list[Block]) -> None:
         self._species = species = batch.species
-        self._blocks = [(block, slice(3 * start, 3 * start + len(block.motions))) for block, start in zip(blocks, species.starts, strict=True)]
+        self._blocks = [
+            (block, slice(3 * start, 3 * start + len(block.motions)))
+            for block, start in zip(blocks, species.starts, strict=True)
+        ]
         self.count = count = len(batch.poses)
         self.shape = (count, species.blobs.size)
         self._turns = matrices(batch.poses[..., 3:])
@@ -68,7 +71,9 @@ class BatchSystem:
         free = np.eye(width) * (not batch.fixed)
         if species.linkage and not batch.fixed:
             equations, wanted = species.linkage.velocity_equations(self._turns, self._centroids, batch.clocks)
-            equations = _turn_both(self._back[:, None], equations.reshape(count, -1, len(blocks), 6)).reshape(equations.shape)
+            equations = _turn_both(self._back[:, None], equations.reshape(count, -1, len(blocks), 6)).reshape(
+                equations.shape
+            )
             solving = equations.swapaxes(1, 2) @ _pseudo_inverse(equations @ equations.swapaxes(1, 2), _JOINT_CUT)
             self.driven, free = times(solving, wanted), free - solving @ equations
         self._response = _pseudo_inverse(free @ resistance @ free, _RANK_CUT * resistance.max())
@@ -95,16 +100,22 @@ class BatchSystem:
         return -self._respond(self._by_part([trial[:, entries] @ block.motions for block, entries in self._blocks]))
 
     def rigid_velocities(self, motion: np.ndarray) -> np.ndarray:
-        return self._by_part([motion[:, 6 * n : 6 * n + 6] @ block.motions.T for n, (block, _) in enumerate(self._blocks)])
+        return self._by_part(
+            [motion[:, 6 * n : 6 * n + 6] @ block.motions.T for n, (block, _) in enumerate(self._blocks)]
+        )
 
     def lab_forces(self, trial: np.ndarray, motion: np.ndarray) -> np.ndarray:
         """(swimmers, blobs, 3)."""
-        forces = trial + self._by_part([motion[:, 6 * n : 6 * n + 6] @ block.tractions.T for n, (block, _) in enumerate(self._blocks)])
+        forces = trial + self._by_part(
+            [motion[:, 6 * n : 6 * n + 6] @ block.tractions.T for n, (block, _) in enumerate(self._blocks)]
+        )
         return turn_blobs(self._turns, self._species.part_of, forces.reshape(self.count, -1, 3))
 
     def to_body(self, vectors: np.ndarray) -> np.ndarray:
         """From lab-frame rows (all blobs, 3)."""
-        return turn_blobs(self._back, self._species.part_of, np.ascontiguousarray(vectors).reshape(self.count, -1, 3)).reshape(self.shape)
+        return turn_blobs(
+            self._back, self._species.part_of, np.ascontiguousarray(vectors).reshape(self.count, -1, 3)
+        ).reshape(self.shape)
 
     def lab_velocities(self, motion: np.ndarray) -> np.ndarray:
         """(swimmers, parts, 6), about the tracking points."""

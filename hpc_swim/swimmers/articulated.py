@@ -83,7 +83,9 @@ class Articulated:
 
     def _check_stroke(self) -> float:
         if self.period is None or self.rest is None:
-            raise InputError(f"{'period' if self.period is None else 'rest'} is missing; a stroke cannot be followed without it")
+            raise InputError(
+                f"{'period' if self.period is None else 'rest'} is missing; a stroke cannot be followed without it"
+            )
         return self.period
 
     def _resolved(self) -> Species:

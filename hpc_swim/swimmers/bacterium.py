@@ -52,7 +52,9 @@ class Bacterium:
             if getattr(self, name) is not None:
                 settle(self, **{name: check_number(name, getattr(self, name))})
                 if abs(getattr(self, name)) < 1e-30:
-                    raise InputError(f"{name} = {getattr(self, name)} makes a bacterium that cannot swim; give another value")
+                    raise InputError(
+                        f"{name} = {getattr(self, name)} makes a bacterium that cannot swim; give another value"
+                    )
         if self.motor_speed is not None and self.motor_torque is not None:
             raise InputError("motor_speed and motor_torque are both given, but each fixes the other; remove one")
         settle(
@@ -90,7 +92,9 @@ class Bacterium:
         arc = cumulative_trapezoid(np.sqrt(1 + slopes**2 + (k * widths) ** 2), heights, initial=0)
         flagellum = self._curve(np.interp(2 * radius * np.arange(count), arc, heights))
         if cKDTree(flagellum).query(flagellum, 2)[0][:, 1].min() < radius:
-            raise InputError(f"the flagellum's coils run into one another; reduce wavenumber = {k:g}, or the blobs' size")
+            raise InputError(
+                f"the flagellum's coils run into one another; reduce wavenumber = {k:g}, or the blobs' size"
+            )
         return head, Body(flagellum, radius), self.head_radius + 2 * radius
 
     def _assembly(self, speed: float | None) -> Species:
@@ -102,8 +106,12 @@ class Bacterium:
         volume = 4 / 3 * math.pi * arm**3 + math.pi * self.amplitude**2 * float(flagellum.blobs[-1, 2])
         if speed is None:
             torques = np.outer([1, -1], [0, 0, self.motor_torque])
-            return Species((head, flagellum), joints=tuple(joints), rest=rest, motor_torques=torques, nominal_volume=volume)
-        joints.append(Joint(0, 1, (arm, 0, base - gap), (f"{arm!r}*cos({speed!r}*t)", f"{arm!r}*sin({speed!r}*t)", -gap)))
+            return Species(
+                (head, flagellum), joints=tuple(joints), rest=rest, motor_torques=torques, nominal_volume=volume
+            )
+        joints.append(
+            Joint(0, 1, (arm, 0, base - gap), (f"{arm!r}*cos({speed!r}*t)", f"{arm!r}*sin({speed!r}*t)", -gap))
+        )
         return Species((head, flagellum), None, 2 * math.pi / abs(speed), tuple(joints), rest, nominal_volume=volume)
 
     def stroke(self, viscosity: float = 1.0, phases: int = 32) -> Stroke:
@@ -114,7 +122,9 @@ class Bacterium:
             return stroke
         head = stroke.species.parts[0]
         torque = np.cross(head.blobs, stroke.blob_forces[:, : len(head)].mean(axis=0)).sum(axis=0)[2]
-        return replace(self, motor_torque=None, motor_speed=speed * self.motor_torque / torque).stroke(viscosity, phases)
+        return replace(self, motor_torque=None, motor_speed=speed * self.motor_torque / torque).stroke(
+            viscosity, phases
+        )
 
     def envelope(self) -> Body:
         """The head, and rings of blobs on the surface that the flagellum sweeps."""
@@ -131,7 +141,9 @@ class Bacterium:
         velocity = stroke.mean_velocity * [1, 1, 1, 1, 1, not self.carry_spin]
         if self.carry_spin:  # sideways drift, a trace of the head's blobs, averages out as the real head spins
             velocity[[0, 1, 3, 4]] = 0
-        return replace(map_swimmer(points, stroke.flows(points).mean(axis=0), velocity, body), volume=stroke.species.volume)
+        return replace(
+            map_swimmer(points, stroke.flows(points).mean(axis=0), velocity, body), volume=stroke.species.volume
+        )
 
     def species(self, viscosity: float = 1.0) -> Species:
         if self.resolved:

@@ -28,7 +28,9 @@ class Sphere:
         if 1 < self._count < 12:
             raise InputError(f"blobs = {self.blobs} cannot cover a sphere; use 1, or at least 12")
         if self._count > MOST_BLOBS:
-            raise InputError(f"blob_radius = {self.blob_radius} is too small: a body may have at most {MOST_BLOBS} blobs")
+            raise InputError(
+                f"blob_radius = {self.blob_radius} is too small: a body may have at most {MOST_BLOBS} blobs"
+            )
 
     @property
     def _count(self) -> int:
@@ -90,7 +92,9 @@ def checked_slip(slip: Any, blob_count: int, period: float | None) -> np.ndarray
     phased = isinstance(slip, list | tuple | np.ndarray) and len(slip) and np.ndim(np.array(slip[0], object)) == 2
     rows = check_array("slip", slip if phased else [slip], (None, None, 3))
     if rows.shape[1] != blob_count:
-        raise InputError(f"slip has {rows.shape[1]} rows, but vertex has {blob_count} blobs; give one row for each blob")
+        raise InputError(
+            f"slip has {rows.shape[1]} rows, but vertex has {blob_count} blobs; give one row for each blob"
+        )
     if len(rows) > 1 and period is None:
         raise InputError(f"slip has {len(rows)} phases, but period is missing; give the duration of a stroke")
     return rows

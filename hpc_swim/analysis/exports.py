@@ -1,0 +1,141 @@
+"""A run in the formats of other programs."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..io.blob_files import format_table
+from .trajectory import StoredSpecies, Trajectory
+
+_VTK_VERTEX = 1
+
+
+def _species_numbers(trajectory: Trajectory) -> np.ndarray:
+    return np.repeat(np.arange(len(trajectory.species)), [s.bodies.stop - s.bodies.start for s in trajectory.species])
+
+
+def _write_vtkhdf(
+    path: Path, times: np.ndarray, frame_of: Callable[[int], tuple[np.ndarray, dict[str, np.ndarray]]]
+) -> None:
+    """Points that move, as an unstructured grid of vertices whose topology all frames share."""
+    points, arrays = frame_of(0)
+    count, frames = len(points), len(times)
+    with h5py.File(path, "w") as file:
+        root = file.create_group("VTKHDF")
+        root.attrs.update(Version=[2, 0], Type=np.bytes_("UnstructuredGrid"))
+        for name in ("NumberOfPoints", "NumberOfCells", "NumberOfConnectivityIds"):
+            root[name] = np.array([count], np.int64)
+        root["Connectivity"], root["Offsets"] = np.arange(count), np.arange(count + 1)
+        root["Types"] = np.full(count, _VTK_VERTEX, np.uint8)
+        steps = root.create_group("Steps")
+        steps.attrs["NSteps"] = frames
+        steps["Values"], steps["NumberOfParts"] = times, np.ones(frames, np.int64)
+        steps["PartOffsets"], steps["PointOffsets"] = np.zeros(frames, np.int64), count * np.arange(frames)
+        steps["CellOffsets"] = steps["ConnectivityIdOffsets"] = np.zeros((frames, 1), np.int64)
+        root.create_dataset("Points", (frames * count, 3), points.dtype)
+        for name, array in arrays.items():
+            root.create_dataset(f"PointData/{name}", (frames * count, *array.shape[1:]), array.dtype)
+            steps[f"PointDataOffsets/{name}"] = count * np.arange(frames)
+        for frame in range(frames):
+            points, arrays = frame_of(frame)
+            rows = slice(frame * count, (frame + 1) * count)
+            root["Points"][rows] = points
+            for name, array in arrays.items():
+                root[f"PointData/{name}"][rows] = array
+
+
+def export_vtkhdf(trajectory: Trajectory, folder: Path, frames: range) -> list[Path]:
+    """For ParaView: one point for each body, and one for each blob."""
+    numbers, box = _species_numbers(trajectory).astype(np.int32), trajectory.box
+
+    def wrapping(frame: int) -> np.ndarray:
+        return np.zeros((len(numbers), 3)) if box is None else trajectory.position[frame] // box * box
+
+    def bodies(index: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        frame = frames[index]
+        arrays = {name: getattr(trajectory, name)[frame] for name in ("orientation", "velocity", "angular_velocity")}
+        return trajectory.position[frame] - wrapping(frame), arrays | {"species": numbers}
+
+    def blobs(index: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        centres, radii, body = trajectory.blobs(frames[index])
+        arrays = {"radius": radii.astype(np.float32), "body": body, "species": numbers[body]}
+        return centres - wrapping(frames[index])[body], arrays
+
+    paths = [folder / "bodies.vtkhdf", folder / "blobs.vtkhdf"]
+    for path, frame_of in zip(paths, (bodies, blobs), strict=True):
+        _write_vtkhdf(path, trajectory.times[frames], frame_of)
+    return paths
+
+
+def export_gsd(trajectory: Trajectory, folder: Path, frames: range) -> list[Path]:
+    """For OVITO: one particle for each body, whose shape is the union of its blobs. GSD centres its box on the origin."""
+    try:
+        import gsd.hoomd
+    except ImportError:
+        raise InputError("GSD files need the package gsd: pip install 'hpc-swim[export]'") from None
+    names, shapes, diameters, type_ids = [], [], [], []
+    for species in trajectory.species:
+        parts = species.shape.parts
+        type_ids.append(np.tile(len(shapes) + np.arange(len(parts)), species.count))
+        for number, part in enumerate(parts):
+            names.append(species.name + f".{number}" * (len(parts) > 1))
+            shapes.append(
+                {"type": "SphereUnion", "centers": part.blobs.tolist(), "diameters": (2 * part.radii).tolist()}
+            )
+            diameters.append(
+                2 * (species.shape.sphere_radius or (np.linalg.norm(part.blobs, axis=1) + part.radii).max())
+            )
+    type_id, box, path = np.concatenate(type_ids), trajectory.box, folder / "trajectory.gsd"
+    lengths = (
+        box
+        if box is not None
+        else 2 * np.max([np.abs(trajectory.position[frame]).max(axis=0) for frame in frames], axis=0) + max(diameters)
+    )
+    with gsd.hoomd.open(str(path), "w") as file:
+        for frame in frames:
+            snapshot, positions = gsd.hoomd.Frame(), trajectory.position[frame]
+            snapshot.configuration.step, snapshot.configuration.box = int(trajectory.steps[frame]), [*lengths, 0, 0, 0]
+            particles, images = snapshot.particles, np.floor(positions / lengths + 0.5)
+            particles.N, particles.types, particles.typeid, particles.type_shapes = len(type_id), names, type_id, shapes
+            particles.position, particles.image = positions - images * lengths, images
+            particles.orientation, particles.velocity = trajectory.orientation[frame], trajectory.velocity[frame]
+            particles.diameter = np.array(diameters)[type_id]
+            snapshot.log["time"] = trajectory.times[frame : frame + 1]
+            file.append(snapshot)
+    return [path]
+
+
+def _file_name(trajectory: Trajectory, species: StoredSpecies) -> str:
+    def safe(name: str) -> str:
+        return re.sub(r"[^\w.+-]", "_", name)[:100]
+
+    clash = sum(safe(other.name) == safe(species.name) for other in trajectory.species) > 1
+    return f"run.{safe(species.name)}" + f"-{species.bodies.start}" * clash
+
+
+def export_config(trajectory: Trajectory, folder: Path, frames: range) -> list[Path]:
+    """RigidMultiblobsWall's `one_file` output: for each species, its frames one after another."""
+    paths = [folder / f"{_file_name(trajectory, species)}.config" for species in trajectory.species]
+    for species, path in zip(trajectory.species, paths, strict=True):
+        with path.open("w") as file:
+            for frame in frames:
+                file.write(format_table(trajectory.poses(frame)[species.bodies]))
+    return paths
+
+
+def export_clones(trajectory: Trajectory, folder: Path, frames: range) -> list[Path]:
+    """RigidMultiblobsWall's `one_file_per_step` output."""
+    paths = []
+    for frame in frames:
+        poses = trajectory.poses(frame)
+        for species in trajectory.species:
+            paths.append(folder / f"{_file_name(trajectory, species)}.{trajectory.steps[frame]:08d}.clones")
+            paths[-1].write_text(format_table(poses[species.bodies]))
+    return paths
+
+
+EXPORTS = {"vtkhdf": export_vtkhdf, "gsd": export_gsd, "config": export_config, "clones": export_clones}

@@ -1,0 +1,157 @@
+"""Reading a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..bodies import Species
+from ..case import parse_toml
+from ..dynamics.case import TABLES, Case, Population
+from ..dynamics.plan import make_plan
+from ..dynamics.simulation import flow_of
+from ..dynamics.start import state_from
+from ..dynamics.stepper import Stepper
+from ..errors import InputError, check_array, check_integer, suggestion
+from ..io.frames import TRAJECTORY
+from ..io.h5md import PARTICLES, TRAJECTORY_VERSION
+from ..io.hdf5 import open_stamped
+from ..io.species import read_species
+from ..mobility import Tally
+from ..parallel import as_comm
+
+
+@dataclass(frozen=True)
+class StoredSpecies:
+    name: str
+    count: int
+    bodies: slice
+    """Its rows in the trajectory: the parts of the first swimmer, then those of the second, and so on."""
+    shape: Species
+    fixed: bool
+
+    @property
+    def swimmers(self) -> slice:
+        """The row of each swimmer's first part."""
+        return slice(self.bodies.start, self.bodies.stop, len(self.shape.parts))
+
+
+class Trajectory:
+    """A run's folder or its `trajectory.h5`, opened lazily.
+
+    `position`, `orientation`, `velocity` and `angular_velocity` are indexed [frame, body, component] like arrays,
+    and read only what is asked for. `steps` and `times` have an entry for each frame.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path) / TRAJECTORY if Path(path).is_dir() else Path(path)
+        self._file = open_stamped(self.path, "trajectory", TRAJECTORY_VERSION)
+        if "parameters" not in self._file:
+            self.close()
+            raise InputError(f"{self.path} is only a segment; give the run's folder")
+        particles = self._file[PARTICLES]
+        self.position, self.orientation = particles["position/value"], particles["orientation/value"]
+        self.velocity, self.angular_velocity = particles["velocity/value"], particles["angular_velocity/value"]
+        self.steps: np.ndarray = particles["position/step"][()]
+        self.times: np.ndarray = particles["position/time"][()]
+        self.case: dict[str, Any] = parse_toml(self._file["parameters/case"].asstr()[()])
+        """The tables of the case, with all defaults filled in."""
+        for source in self.position.virtual_sources() if self.position.is_virtual else ():
+            if not (self.path.resolve().parent / source.file_name).exists():
+                self.close()
+                raise InputError(
+                    f"{self.path} is of an unfinished run, and needs {source.file_name} beside it; copy the whole folder"
+                )
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> "Trajectory":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(f"{species.count:,} {species.name}" for species in self.species)
+        return f"Trajectory({kinds}; {len(self)} frames up to t = {self.times[-1]:g})"
+
+    @property
+    def box(self) -> np.ndarray | None:
+        """The periodic box. Positions are not wrapped into it."""
+        box = self.case["fluid"].get("box")
+        return None if box is None else np.array(box)
+
+    @cached_property
+    def species(self) -> list[StoredSpecies]:
+        found = []
+        for number, table in enumerate(self.case["species"]):
+            group = self._file[f"parameters/species/{number}"]
+            shape, first, count = read_species(group), int(group.attrs["first_body"]), int(group.attrs["count"])
+            found.append(
+                StoredSpecies(
+                    group.attrs["name"], count, slice(first, first + count * len(shape.parts)), shape, table["fixed"]
+                )
+            )
+        return found
+
+    def _select(self, name: str | None) -> list[StoredSpecies]:
+        """The species of that name, or all that move."""
+        chosen = [species for species in self.species if species.name == name or (name is None and not species.fixed)]
+        if name is not None and not chosen:
+            raise InputError(
+                f"the run has no species {name!r}; {suggestion(name, [species.name for species in self.species])}"
+            )
+        return chosen or self.species
+
+    def _frame(self, frame: int) -> int:
+        return check_integer("frame", frame, least=-len(self), most=len(self) - 1) % len(self)
+
+    def poses(self, frame: int = -1) -> np.ndarray:
+        """(bodies, 7)."""
+        return np.hstack([self.position[self._frame(frame)], self.orientation[self._frame(frame)]])
+
+    def blobs(self, frame: int = -1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Centres (n, 3), radii, and the index of each blob's body."""
+        poses = self.poses(frame)
+        centres, radii, bodies = [], [], []
+        for species in self.species:
+            shape = species.shape
+            centres.append(shape.positions(poses[species.bodies].reshape(species.count, -1, 7)).reshape(-1, 3))
+            radii.append(np.tile(shape.radii, species.count))
+            bodies.append((np.arange(len(poses))[species.swimmers, None] + shape.part_of).ravel())
+        return np.vstack(centres), np.concatenate(radii), np.concatenate(bodies)
+
+    def _rebuilt_case(self) -> Case:
+        populations = []
+        for number, (species, table) in enumerate(zip(self.species, self.case["species"], strict=True)):
+            listed = self._file[f"parameters/species/{number}"].get("phases")
+            loads = {key: table[key] for key in ("fixed", "force", "torque", "seed")}
+            rows = species.count * (len(species.shape.parts) if species.shape.rest is None else 1)
+            placeholders = np.broadcast_to([0, 0, 0, 1, 0, 0, 0], (rows, 7))
+            phase = table["phase"] if listed is None else listed[()]
+            populations.append(Population(species.shape, species.name, placeholders, phase=phase, **loads))
+        return Case(
+            populations, **{name: kind(**self.case[name]) for name, kind in TABLES.items() if name in self.case}
+        )
+
+    def flow(self, points: ArrayLike, frame: int = -1, comm: Any = None) -> np.ndarray:
+        """Fluid velocity (n, 3) at points (n, 3), from solving that frame again. Collective over `comm`, if given."""
+        comm, points, frame = as_comm(comm), check_array("points", points, (None, 3)), self._frame(frame)
+        plan = comm.on_root(lambda: make_plan(self._rebuilt_case()))
+        poses = []
+        for kind in plan.kinds:
+            share, parts = comm.share(kind.count), len(kind.species.parts)
+            rows = slice(kind.first_body + parts * share.start, kind.first_body + parts * share.stop)
+            poses.append(np.hstack([self.position[frame, rows], self.orientation[frame, rows]]).reshape(-1, parts, 7))
+        stepper = Stepper(comm, plan, Tally(comm))
+        velocities = flow_of(comm, plan, stepper, state_from(comm, plan, poses, int(self.steps[frame])), points)
+        stepper.solver.close()
+        return velocities

@@ -1,0 +1,5 @@
+"""TOML cases and RigidMultiblobsWall inputs, checked and turned into a `Case`."""
+
+from .load import as_toml, load_case, parse_setting, parse_toml
+
+__all__ = ["as_toml", "load_case", "parse_setting", "parse_toml"]

@@ -1,0 +1,102 @@
+"""From the tables of a case file to a checked `Case`."""
+
+from collections.abc import Callable
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from ..bodies import Joint
+from ..dynamics.case import TABLES, Case, Population
+from ..errors import InputError, check_choice, suggestion
+from ..io.blob_files import read_clones, read_slip, read_vertex
+from ..io.species import load_map
+from ..swimmers import Articulated, Bacterium, Blobs, Rod, Sphere, Spheroid, Squirmer
+from .joint_files import read_const
+
+MODELS: dict[str, type] = {
+    model.__name__.lower(): model for model in (Squirmer, Bacterium, Blobs, Articulated, Sphere, Spheroid, Rod)
+}
+READERS: dict[str, Callable[[Path], Any]] = {
+    "vertex": read_vertex,
+    "envelope": read_vertex,
+    "parts": read_vertex,
+    "slip": read_slip,
+    "poses": read_clones,
+    "rest": read_clones,
+    "joints": lambda path: read_const(path)[1],
+    "file": load_map,
+}
+"""The keys of a species that may name a file, or a list of files."""
+
+
+def _keys(kind: type) -> list[str]:
+    return [entry.name for entry in fields(kind)]
+
+
+def _check_keys(table: Any, known: list[str], where: str) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{where.rstrip('.: ')} = {table!r:.60} must be a table of keys")
+    for key in table:
+        if key not in known:
+            homes = [name for name, kind in TABLES.items() if key in _keys(kind)]
+            advice = f"it belongs in [{homes[0]}]" if homes and not where else suggestion(key, known)
+            raise InputError(f"{where}{key} is not a known key; {advice}")
+
+
+def _build(kind: type, table: Any, where: str) -> Any:
+    _check_keys(table, _keys(kind), where)
+    for entry in fields(kind):
+        if entry.default is MISSING and entry.default_factory is MISSING and entry.name not in table:
+            raise InputError(f"{where}{entry.name} is missing; add it")
+    try:
+        return kind(**table)
+    except InputError as error:
+        raise InputError(f"{where}{error}") from None
+
+
+def _loaded(key: str, value: Any, folder: Path) -> Any:
+    if key in READERS and isinstance(value, str):
+        return READERS[key](folder / value)
+    if key in ("parts", "slip") and isinstance(value, list):
+        return [_loaded(key, item, folder) if isinstance(item, str) else item for item in value]
+    if key == "joints" and isinstance(value, list):
+        return [_build(Joint, item, f"entry {number}: ") for number, item in enumerate(value, 1)]
+    return value
+
+
+def _population(table: Any, number: int, folder: Path) -> Population:
+    name = table.get("name") if isinstance(table, dict) else None
+    where = f"species {name!r}: " if isinstance(name, str) else f"species[{number}]: "
+    if not isinstance(table, dict) or "model" not in table:
+        _check_keys(table, _keys(Population) + [key for model in MODELS.values() for key in _keys(model)], where)
+        raise InputError(f"{where}model is missing; {suggestion('', [*MODELS, 'map'])}")
+    model = MODELS.get(check_choice(f"{where}model", table["model"], [*MODELS, "map"]))
+    model_keys = _keys(model) if model else ["file"]
+    _check_keys(table, model_keys + _keys(Population), where)
+    values = {}
+    for key, value in table.items():
+        try:
+            values[key] = _loaded(key, value, folder)
+        except InputError as error:
+            raise InputError(f"{where}{key}: {error}") from None
+
+    own = {key: values.pop(key) for key in model_keys if key in values}
+    if model is None and not isinstance(table.get("file"), str):
+        raise InputError(f"{where}file is missing; name a map that `hpc-swim map` has saved")
+    files = ", ".join(f"{key} = {table[key]!r}" for key in own if key in READERS and isinstance(table[key], str))
+    values["model"] = _build(model, own, f"{where[:-2]} ({files}): " if files else where) if model else own["file"]
+    return _build(Population, values, where)
+
+
+def case_from(tables: dict[str, Any], folder: Path) -> Case:
+    """Files are named relative to `folder`."""
+    _check_keys(tables, [*TABLES, "species"], "")
+    values = {
+        name: _build(kind, tables.get(name, {}), f"{name}.")
+        for name, kind in TABLES.items()
+        if name in tables or name == "time"
+    }
+    species = tables.get("species", [])
+    if not isinstance(species, list):
+        raise InputError("species must be a list of tables; write [[species]] with double brackets")
+    return Case([_population(table, number, folder) for number, table in enumerate(species)], **values)

@@ -1,0 +1,5 @@
+"""Arguments, messages, exit status, and the hooks for signals and aborts."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,82 @@
+"""`hpc-swim doctor`."""
+
+import re
+import shutil
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..dynamics.versions import versions
+from ..errors import RunError
+from ..io.hdf5 import allocate, has_parallel_hdf5, write_file, write_rows
+from ..mobility.top import fmm3d_scale
+from ..parallel import Comm
+from ..solver import petsc_library
+
+
+def _mpi_libraries_loaded() -> set[str]:
+    maps = Path("/proc/self/maps")
+    return set(re.findall(r"/\S*/libmpi(?:ch)?(?:-[0-9a-f]+)?\.so\S*", maps.read_text())) if maps.exists() else set()
+
+
+def _try_parallel_write(comm: Comm) -> None:
+    folder = Path(comm.on_root(lambda: tempfile.mkdtemp(prefix=".doctor-", dir=".")))
+    try:
+        write_file(
+            comm,
+            folder / "probe.h5",
+            8 * comm.size,
+            lambda file: allocate(file, "ranks", (comm.size,)),
+            lambda file: write_rows(comm, file["ranks"], comm.share(comm.size), np.array([float(comm.rank)])),
+        )
+        with comm.agreeing(), h5py.File(folder / "probe.h5", "r") as file:
+            if file["ranks"][()].tolist() != list(range(comm.size)):
+                raise RunError("a file written by all ranks reads back wrong; use a shared file system with MPI-IO")
+    finally:
+        if comm.is_root:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def doctor(_arguments: Namespace, comm: Comm) -> int:
+    """Exit status 0 if runs on this many ranks will work."""
+    found, petsc = versions(), petsc_library()
+    found["HDF5"] += " (parallel)" if has_parallel_hdf5() else " (serial)"
+    missing = [
+        name
+        for name, there in (("mpi4py", "MPI" in found), ("petsc4py", petsc), ("parallel h5py", has_parallel_hdf5()))
+        if not there
+    ]
+    faults = []
+    try:
+        found["FMM3D"] = "its Stokeslet " + ("lacks" if fmm3d_scale() == 2 else "has") + " the factor 1/(4 pi)"
+    except (ImportError, OSError, RunError) as error:
+        faults.append(f"FMM3D does not work: {error}")
+    if len(libraries := _mpi_libraries_loaded()) > 1:
+        faults.append(f"the packages were built against different MPIs: {', '.join(sorted(libraries))}")
+    if petsc and petsc[1] != comm.size:
+        faults.append(f"PETSc sees {petsc[1]} rank(s) and mpi4py {comm.size}; build both against one MPI")
+    if comm.size > 1 and missing:
+        faults.append(f"launched on {comm.size} ranks, but missing: {', '.join(missing)}")
+    if comm.size > 1 and not comm.any(faults):
+        try:
+            _try_parallel_write(comm)
+        except RunError as error:
+            faults.append(str(error))
+    if comm.is_root:
+        for name, text in (
+            found
+            | {"MPI": found.get("MPI", "not found"), "PETSc": found.get("PETSc", "not found"), "ranks": str(comm.size)}
+        ).items():
+            print(f"{name:<10}{text}")
+        for fault in faults:
+            print(f"Problem: {fault}.")
+        if not faults:
+            print(
+                f"Missing: {', '.join(missing)}. Runs work in one process only; see docs/install.md."
+                if missing
+                else "The full stack is there, and its parts agree."
+            )
+    return int(comm.any(faults))

@@ -1,0 +1,79 @@
+"""The entry point. Exit status: 0 done or stopped at a checkpoint, 2 bad input, 3 a failed run, 1 a fault of ours."""
+
+import os
+import sys
+import time
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from .arguments import UsageError, parse
+from .signals import StopRequests
+
+_MODULES = {"run": "run", "check": "check", "convert": "check", "map": "fit", "submit": "submit", "doctor": "doctor"}
+_PARALLEL = ("run", "flow", "doctor")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"hpc-swim: warning: {message}", file=sys.stderr, flush=True)
+
+
+def _prepare_libraries(command: str) -> None:
+    """These are read when the libraries load."""
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # files are closed when read, and Lustre may lack locks
+    if command == "run":
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+
+
+def _dispatch(arguments: Namespace, comm: Any) -> int:
+    command = getattr(import_module(f"{__package__}.{_MODULES.get(arguments.command, 'results')}"), arguments.command)
+    if arguments.command in _PARALLEL:
+        return command(arguments, comm) or 0
+    return comm.on_root(lambda: command(arguments)) or 0
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if words is None else words)
+    requests = StopRequests()
+    if words[:1] == ["run"]:
+        requests.listen()
+    _prepare_libraries(words[0] if words else "")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+
+    from ..errors import InputError, InputWarning, RunError
+    from ..parallel import Comm, launched_ranks, postpone_mpi, world
+
+    comm = None
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("ignore", RuntimeWarning)  # non-finite results are caught and reported where they matter
+        warnings.simplefilter("default", InputWarning)
+        try:
+            arguments = parse(words)
+            arguments.requests = requests
+            if launched_ranks()[0] == 1 and arguments.command not in _PARALLEL:
+                postpone_mpi()  # login nodes may forbid starting MPI
+                comm = Comm()
+            else:
+                comm = world()
+            return _dispatch(arguments, comm)
+        except (UsageError, InputError, RunError) as error:
+            if launched_ranks()[1] == 0 if comm is None else comm.is_root:
+                print(f"hpc-swim: error: {error}", file=sys.stderr, flush=True)
+            elif comm is None:
+                time.sleep(1.0)  # a launcher kills rank 0, message and all, as soon as another rank exits
+            return 3 if isinstance(error, RunError) else 2
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(error, MemoryError):
+                print("hpc-swim: error: out of memory; see `hpc-swim check`, and use more nodes", file=sys.stderr)
+            elif not isinstance(error, KeyboardInterrupt | BrokenPipeError):
+                traceback.print_exc()
+            if comm is not None and comm.size > 1:
+                comm.abort(1)  # the other ranks would wait for this one for ever
+            return 1

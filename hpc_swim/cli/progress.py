@@ -1,0 +1,67 @@
+"""What a run prints: a bar on a terminal, plain lines in a log, and the closing summary."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..dynamics import Progress, Report
+
+_LOG_SECONDS = 30.0
+
+
+def _on_terminal() -> bool:
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return sys.stdout.isatty()
+    try:  # Open MPI gives its ranks a pseudo-terminal even when its own output is a file
+        return str(Path(f"/proc/{os.getppid()}/fd/1").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False
+
+
+class Display:
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+        self._first_step = 0
+        self._started = self._printed = 0.0
+
+    def show(self, progress: Progress) -> None:
+        now = time.monotonic()
+        if not progress.products:
+            self._first_step, self._started, self._printed = progress.step, now, now
+            if progress.step:
+                print(f"Resuming from step {progress.step}.")
+            if _on_terminal():
+                self._bar = tqdm(total=progress.steps, initial=progress.step, unit="step", file=sys.stdout, ncols=90)
+        elif self._bar is not None:
+            self._bar.set_postfix_str(f"{progress.products} products", refresh=False)
+            self._bar.update()
+        else:
+            done = progress.step - self._first_step
+            milestone = done == 1 or 10 * progress.step // progress.steps > 10 * (progress.step - 1) // progress.steps
+            if milestone or now - self._printed > _LOG_SECONDS:
+                left = tqdm.format_interval((now - self._started) / done * (progress.steps - progress.step))
+                print(
+                    f"step {progress.step}/{progress.steps}  t = {progress.time:.6g}  {progress.seconds:.3g} s  {progress.products} products  {left} left"
+                )
+                self._printed = now
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def summarise(report: Report, output: Path, setup_seconds: float) -> None:
+    if report.steps_taken:
+        each = report.stepping_seconds / report.steps_taken
+        print(
+            f"Set-up took {setup_seconds:.1f} s, and {report.steps_taken} steps took {report.stepping_seconds:.1f} s ({each:.3g} s each):"
+        )
+        for name, seconds in sorted(report.phases.items(), key=lambda item: -item[1]):
+            print(f"  {name:<18}{seconds:9.2f} s {seconds / report.stepping_seconds:7.1%}")
+    if report.stopped:
+        print(f"Stopped at step {report.step} with a checkpoint, as {report.stopped}. Go on with --resume.")
+    else:
+        print(f"Finished at step {report.step}; the results are in {output}.")

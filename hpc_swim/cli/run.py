@@ -1,0 +1,57 @@
+"""`hpc-swim run`."""
+
+import os
+import time
+from argparse import Namespace
+
+from ..dynamics import Progress, Simulation
+from ..parallel import Comm
+from ..solver import set_petsc_options
+from .check import case_of, output_of, print_plan
+from .progress import Display, summarise
+
+_SLURM_MARGIN = 60.0  # seconds before the job's end; less for very short jobs
+
+
+def _walltime(arguments: Namespace) -> float | None:
+    """Seconds from now."""
+    limits = []
+    if arguments.walltime:
+        limits.append(arguments.walltime - (time.monotonic() - arguments.requests.started))
+    if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit() and int(end):
+        left = int(end) - time.time()
+        limits.append(left - min(_SLURM_MARGIN, left / 6))
+    return min(limits, default=None)
+
+
+def run(arguments: Namespace, comm: Comm) -> None:
+    requests, output = arguments.requests, output_of(arguments)
+    case = None
+    with comm.agreeing():
+        set_petsc_options(arguments.petsc)
+        if comm.is_root:
+            case = case_of(arguments)
+    simulation = Simulation(case, comm)  # type: ignore[arg-type]
+    requests.listen()
+    if comm.is_root:
+        print_plan(simulation._plan, comm.size)
+    display = Display()
+
+    def show(progress: Progress) -> None:
+        requests.has_advanced = progress.products > 0
+        if comm.is_root:
+            display.show(progress)
+
+    try:
+        report = simulation.run(
+            output,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            walltime=_walltime(arguments),
+            stop=requests.reason,
+            progress=show,
+        )
+    finally:
+        display.close()
+    if comm.is_root:
+        summarise(report, output, time.monotonic() - requests.started - report.stepping_seconds)
