@@ -29,7 +29,7 @@ class _SharedCache(FunctionCache):
 
 def jit(function: Function) -> Function:
     """Compile on first use. The cache notices edits to the function's own file only: keep its helpers there."""
-    compiled = numba.njit(function, fastmath=True, error_model="numpy")
+    compiled: Any = numba.njit(function, fastmath=True, error_model="numpy")
     with contextlib.suppress(RuntimeError):  # no writable cache folder
         compiled._cache = _SharedCache(function)
     return cast(Function, compiled)

@@ -1,11 +1,10 @@
 """What can go wrong, sorted by who can put it right."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,7 +47,8 @@ def check_number(name: str, value: Any, *, above: float | None = None, least: fl
     """A finite real number, greater than `above` or at least `least` where those are given."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} = {value!r} must be a number, written without quotes")
-    if not -LARGEST <= value <= LARGEST or math.isnan(value):
+    value = cast(float, value)
+    if not -LARGEST <= value <= LARGEST:
         raise InputError(f"{name} = {value!r} must be finite, and at most {LARGEST:g} in size")
     if above is not None and not value > above:
         raise InputError(f"{name} = {value!r} must be " + ("positive" if above == 0 else f"greater than {above:g}"))

@@ -72,12 +72,13 @@ def export_vtkhdf(trajectory: Trajectory, folder: Path, frames: range) -> list[P
 
 
 def export_gsd(trajectory: Trajectory, folder: Path, frames: range) -> list[Path]:
-    """For OVITO: one particle for each body, whose shape is the union of its blobs. GSD centres its box on the origin."""
+    """For OVITO: a particle for each body, shaped as the union of its blobs. GSD centres its box on the origin."""
     try:
         import gsd.hoomd
     except ImportError:
         raise InputError("GSD files need the package gsd: pip install 'hpc-swim[export]'") from None
-    names, shapes, diameters, type_ids = [], [], [], []
+    shapes: list[dict[str, object]] = []
+    names, diameters, type_ids = [], [], []
     for species in trajectory.species:
         parts = species.shape.parts
         type_ids.append(np.tile(len(shapes) + np.arange(len(parts)), species.count))

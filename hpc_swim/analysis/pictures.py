@@ -47,7 +47,7 @@ def discs(axes: Axes, centres: np.ndarray, radii: np.ndarray, colours: np.ndarra
 
 
 class _Scene:
-    """Bodies as seen from one side. Their colour is their swimming direction, with x, y and z as red, green and blue."""
+    """Bodies seen from one side, coloured by their swimming direction, with x, y and z as red, green and blue."""
 
     def __init__(self, trajectory: Trajectory, view: str) -> None:
         self._trajectory, self._view = trajectory, VIEWS[view]

@@ -64,7 +64,8 @@ class Trajectory:
             if not (self.path.resolve().parent / source.file_name).exists():
                 self.close()
                 raise InputError(
-                    f"{self.path} is of an unfinished run, and needs {source.file_name} beside it; copy the whole folder"
+                    f"{self.path} is of an unfinished run, and needs {source.file_name} beside it; copy the "
+                    "whole folder"
                 )
 
     def close(self) -> None:

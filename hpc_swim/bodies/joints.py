@@ -130,7 +130,8 @@ class Linkage:
                 break
         if np.abs(gaps).max(initial=0.0) > 1e-5:
             raise RunError(
-                f"the joints cannot all be closed at t = {clocks.max():g}: a gap of {np.abs(gaps).max() * self.size:.3g} "
+                f"the joints cannot all be closed at t = {clocks.max():g}: a gap of "
+                f"{np.abs(gaps).max() * self.size:.3g} "
                 "remains. Check that they do not contradict one another, or reduce time.dt"
             )
         return poses + origins

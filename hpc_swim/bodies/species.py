@@ -76,7 +76,7 @@ class Species:
 
     parts: tuple[Body, ...]
     slip: np.ndarray | None = None
-    """(phases, blobs, 3): fluid velocity relative to each blob, in its part's frame, at equal steps through `period`."""
+    """(phases, blobs, 3): fluid velocity relative to each blob, in its part's frame, evenly through `period`."""
     period: float | None = None
     joints: tuple[Joint, ...] = ()
     rest: np.ndarray | None = None

@@ -74,7 +74,8 @@ def read_const(path: Path) -> tuple[int, list[Joint]]:
         and any(row[3:4] == ["6"] and len(row) == 10 for _, row in lines)
     ):
         raise InputError(
-            f"{path} has the obsolete layout with blob counts and joint types, which RigidMultiblobsWall no longer reads "
+            f"{path} has the obsolete layout with blob counts and joint types, which RigidMultiblobsWall no "
+            "longer reads "
             "either. Write the number of parts, the number of joints, and then rows p q x y z x y z"
         )
     counts: list[int] = []
@@ -90,7 +91,8 @@ def read_const(path: Path) -> tuple[int, list[Joint]]:
             raise InputError(f"{where}: {error}") from None
     if counts[1] != len(joints):
         raise InputError(
-            f"{path}, line {lines[1][0]}: the count is {counts[1]}, but {len(joints)} joints follow; correct one or the other"
+            f"{path}, line {lines[1][0]}: the count is {counts[1]}, but {len(joints)} joints follow; correct one "
+            "or the other"
         )
     return counts[0], joints
 

@@ -91,21 +91,25 @@ def _refuse_what_differs(source: _Input, scheme: str) -> None:
     for pattern, what in (("stochastic|Fixman", "Brownian motion"), ("rollers", "the roller integrators")):
         if re.search(pattern, scheme):
             raise InputError(
-                f"{source.where('scheme')} {scheme} is not supported, as hpc-swim lacks {what}; use a deterministic rigid scheme"
+                f"{source.where('scheme')} {scheme} is not supported, as hpc-swim lacks {what}; use a deterministic "
+                "rigid scheme"
             )
     source.word("scheme", scheme, list(_SCHEMES))
     if any(source.numbers("periodic_length")):
         raise InputError(
-            f"{source.where('periodic_length')} asks for a pseudo-periodic box of nearest images, which is not supported. "
+            f"{source.where('periodic_length')} asks for a pseudo-periodic box of nearest images, which is "
+            "not supported. "
             'Remove it; for a true periodic box without a wall, convert the input and set boundary = "periodic"'
         )
     if source.number("initial_step", 0):
         raise InputError(
-            f"{source.where('initial_step')} is not supported; name the saved .clones files as the start, or use --resume"
+            f"{source.where('initial_step')} is not supported; name the saved .clones files as the start, or "
+            "use --resume"
         )
     if scheme == "mobility" and "force_file" in source.values:
         raise InputError(
-            f"{source.where('force_file')} is not supported; convert the input, and give force and torque for each species"
+            f"{source.where('force_file')} is not supported; convert the input, and give force and torque for "
+            "each species"
         )
 
 
@@ -113,11 +117,13 @@ def _warn_of_the_ignored(source: _Input) -> None:
     for hook in _HOOKS:
         if (source.path.parent / hook).exists():
             warn(
-                f"{source.path.parent / hook} is not run: RigidMultiblobsWall would let it replace forces and slip, so results may differ"
+                f"{source.path.parent / hook} is not run: RigidMultiblobsWall would let it replace forces and slip, so "
+                "results may differ"
             )
     if any(source.numbers("omega_one_roller")):
         warn(
-            "omega_one_roller is ignored: only rollers and users' hooks read it. For a motor, convert the input and set motor_torques"
+            "omega_one_roller is ignored: only rollers and users' hooks read it. For a motor, convert the input and "
+            "set motor_torques"
         )
     if "plot_velocity_field" in source.values:
         warn("plot_velocity_field is ignored; use `hpc-swim flow` on the output")
@@ -141,10 +147,12 @@ def _blobs(source: _Input, path: Path, radius: float, own_radii: bool) -> Any:
     if rows.shape[1] == 4 and not own_radii and not np.allclose(rows[:, 3], radius, rtol=1e-6, atol=0):
         if source.word("blob_blob_force_implementation", "None") == "radii_numba":
             raise InputError(
-                "radii_numba forces with a product that ignores the blobs' radii are not supported; choose a radii_ product"
+                "radii_numba forces with a product that ignores the blobs' radii are not supported; choose a "
+                "radii_ product"
             )
         warn(
-            f"the radii in {path.name} are ignored in favour of blob_radius, as the mobility product is not a radii_ one"
+            f"the radii in {path.name} are ignored in favour of blob_radius, as the mobility product is not "
+            "a radii_ one"
         )
     return (
         np.column_stack([rows, np.full(len(rows), radius)]).tolist() if own_radii and rows.shape[1] == 3 else str(path)
@@ -213,7 +221,8 @@ def _forces(source: _Input, wall: bool, radius: float, own_radii: bool) -> dict[
     for key, what in (("g", "gravity"), ("repulsion_strength_wall", "the wall force")):
         if not wall and key not in source.values:
             warn(
-                f"{key} is not set, so {what} is on at its default of 1 although there is no wall; add `{key} 0` to turn it off"
+                f"{key} is not set, so {what} is on at its default of 1 although there is no wall; add `{key} 0` "
+                "to turn it off"
             )
     if weight := source.number("g", 1.0):
         tables["gravity"] = {"blob_weight": weight}

@@ -1,7 +1,6 @@
 """The command line."""
 
 import argparse
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -192,7 +191,7 @@ def _split_off_petsc(words: list[str]) -> tuple[list[str], list[str]]:
     after_option = False
     for word in words:
         is_option = bool(re.fullmatch(r"-[a-z]+(_\w+)+|-info", word))
-        is_value = after_option and not re.match(r"-[-a-z]", word) and not (len(ours) == 1 and os.path.isfile(word))  # noqa: PTH113
+        is_value = after_option and not re.match(r"-[-a-z]", word) and not (len(ours) == 1 and Path(word).is_file())
         (theirs if is_option or is_value else ours).append(word)
         after_option = is_option
     return ours, theirs

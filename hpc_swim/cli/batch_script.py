@@ -83,5 +83,6 @@ def batch_script(
         * whole_nodes
     )
     program = shlex.join([sys.executable, "-m", "hpc_swim", "run", str(case)])
-    command = f'{launcher} \\\n    {program} \\\n    --output "$output" --resume --walltime {clock(seconds - margin)} "${{settings[@]}}"'
+    flags = f'--output "$output" --resume --walltime {clock(seconds - margin)} "${{settings[@]}}"'
+    command = " \\\n    ".join([launcher, program, flags])
     return "\n".join(lines) + "\n" + _ENDING.format(command=command)

@@ -53,7 +53,8 @@ def check(arguments: Namespace) -> None:
     print_plan(plan, ranks)
     frames = -(-time.steps // time.save_every) + 1
     print(
-        f"{time.steps:,} steps to t = {time.steps * time.dt:g}; {frames:,} frames, about {in_units(104 * frames * plan.body_count + 1e6)}"
+        f"{time.steps:,} steps to t = {time.steps * time.dt:g}; {frames:,} frames, about "
+        f"{in_units(104 * frames * plan.body_count + 1e6)}"
     )
     if estimate_memory(plan, ranks) > node_memory():
         print(f"That cannot fit in this machine's {in_units(node_memory())} of memory; it needs several nodes.")

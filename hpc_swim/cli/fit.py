@@ -56,7 +56,8 @@ def _from_flow(arguments: Namespace) -> SwimmerMap:
             raise InputError(f"{path} has other points than {arguments.flow[0]}; all phases must share one shell")
     if len(velocities) != len(shells) or (len(shells) > 1 and arguments.period is None):
         raise InputError(
-            f"there are {len(shells)} flows and {len(velocities)} velocities; give one of each, or one for each phase and --period"
+            f"there are {len(shells)} flows and {len(velocities)} velocities; give one of each, or one for each phase "
+            "and --period"
         )
     if arguments.period is None:
         return map_swimmer(points, shells[0][1], velocities[0], body)
@@ -71,7 +72,8 @@ def map(arguments: Namespace) -> None:
             raise InputError(f"--output {path} is also an input; choose another name")
     fitted = _from_case(arguments) if arguments.case else _from_flow(arguments)
     print(
-        f"velocity error  {fitted.velocity_error:.2e}\nflow error      {fitted.flow_error:.2e}\nlargest slip    {fitted.largest_slip:.4g}"
+        f"velocity error  {fitted.velocity_error:.2e}\nflow error      {fitted.flow_error:.2e}\nlargest slip    "
+        f"{fitted.largest_slip:.4g}"
     )
     for path in arguments.output:
         if prepared(path).suffix in (".h5", ".hdf5"):

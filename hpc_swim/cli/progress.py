@@ -44,7 +44,8 @@ class Display:
             if milestone or now - self._printed > _LOG_SECONDS:
                 left = tqdm.format_interval((now - self._started) / done * (progress.steps - progress.step))
                 print(
-                    f"step {progress.step}/{progress.steps}  t = {progress.time:.6g}  {progress.seconds:.3g} s  {progress.products} products  {left} left"
+                    f"step {progress.step}/{progress.steps}  t = {progress.time:.6g}  {progress.seconds:.3g} s  "
+                    f"{progress.products} products  {left} left"
                 )
                 self._printed = now
 
@@ -57,7 +58,8 @@ def summarise(report: Report, output: Path, setup_seconds: float) -> None:
     if report.steps_taken:
         each = report.stepping_seconds / report.steps_taken
         print(
-            f"Set-up took {setup_seconds:.1f} s, and {report.steps_taken} steps took {report.stepping_seconds:.1f} s ({each:.3g} s each):"
+            f"Set-up took {setup_seconds:.1f} s, and {report.steps_taken} steps took {report.stepping_seconds:.1f} s "
+            f"({each:.3g} s each):"
         )
         for name, seconds in sorted(report.phases.items(), key=lambda item: -item[1]):
             print(f"  {name:<18}{seconds:9.2f} s {seconds / report.stepping_seconds:7.1%}")

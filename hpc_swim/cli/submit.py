@@ -20,7 +20,7 @@ from ..io.text import read_text
 from .batch_script import Task, batch_script
 from .check import case_of, checked_plan, output_of, prepared
 
-_SITE_KEYS = {
+_SITE_KEYS: dict[str, Any] = {
     "account": str,
     "partition": str,
     "qos": str,
@@ -73,6 +73,12 @@ def _slug(text: str) -> str:
     return re.sub(r"[^\w.=+-]+", "_", text, flags=re.ASCII)[:60]
 
 
+def _subfolder(number: int, settings: tuple[str, ...]) -> str:
+    """Like 002_b2=1 in a sweep; otherwise none."""
+    words = [re.sub(r"^[^=]*\.", "", setting) for setting in settings]
+    return f"{number:03d}_{_slug('_'.join(words))}" if settings else ""
+
+
 def _options(arguments: Namespace, site: dict[str, Any]) -> list[str]:
     chosen = {
         name: getattr(arguments, name) or site.get(name)
@@ -90,16 +96,7 @@ def submit(arguments: Namespace) -> None:
     per_node = arguments.ntasks_per_node or site.get("ntasks_per_node")
     ranks = arguments.ntasks or arguments.nodes * (per_node or 1)
     memory = max(estimate_memory(checked_plan(case_of(arguments, settings))[0], ranks) for settings in combinations)
-    tasks = [
-        Task(
-            output
-            / f"{number:03d}_{_slug('_'.join(s.split('=')[0].split('.')[-1] + '=' + s.split('=', 1)[1] for s in settings))}"
-            if settings
-            else output,
-            [*arguments.set, *settings],
-        )
-        for number, settings in enumerate(combinations)
-    ]
+    tasks = [Task(output / _subfolder(n, own), [*arguments.set, *own]) for n, own in enumerate(combinations)]
     mpi, whole_nodes = arguments.mpi or site.get("mpi"), not (arguments.ntasks or per_node)
     script = batch_script(
         arguments.case.absolute(),

@@ -33,7 +33,7 @@ def _blob_forces(comm: Comm, plan: Plan, indices: list[np.ndarray], poses: list[
 
 
 def body_loads(comm: Comm, plan: Plan, indices: list[np.ndarray], poses: list[np.ndarray]) -> list[np.ndarray]:
-    """Force and torque (swimmers, parts, 6) for each species, in the lab frame, about the tracking points. Collective."""
+    """Lab-frame force and torque (swimmers, parts, 6) for each species, about the tracking points. Collective."""
     case = plan.case
     loads = [np.zeros((*rows.shape[:2], 6)) for rows in poses]
     for kind, rows in zip(plan.kinds, loads, strict=True):

@@ -109,7 +109,7 @@ class Loop:
         progress: Callable[[Progress], None],
         saving_seconds: float,
     ) -> str | None:
-        """Why it stopped early, or None if it finished. A failure is raised, after a checkpoint where one is possible."""
+        """Why it stopped early, or None if it finished. A failure is raised, after a checkpoint if possible."""
         watch = _Watch(self._comm, deadline, stop)
         watch.saving_seconds = saving_seconds
         self._recorder.set_status(f"running from step {self.state.step} of {self._time.steps}")

@@ -59,6 +59,7 @@ def check_memory(comm: Comm, plan: Plan) -> None:
     available = comm.size * comm.min(node_memory() / comm.ranks_on_node())
     if needed > available:
         raise InputError(
-            f"the case cannot fit in memory: its {plan.blob_count:,} blobs need an estimated {in_units(needed)}, and there "
+            f"the case cannot fit in memory: its {plan.blob_count:,} blobs need an estimated "
+            f"{in_units(needed)}, and there "
             f"is {in_units(available)}. Use more nodes, a lower count, or fewer blobs for each swimmer"
         )

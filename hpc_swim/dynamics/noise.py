@@ -1,4 +1,4 @@
-"""Kinematic reorientation: swimmers are turned about their first part's tracking point, and the fluid takes no notice."""
+"""Kinematic reorientation: swimmers are turned about their first part, and the fluid takes no notice."""
 
 import math
 

@@ -86,7 +86,8 @@ def _count_and_region(case: Case, population: Population, species: Species) -> t
     if region is None:
         if count is None or fraction is None:
             raise InputError(
-                f"{'count' if count is None else 'volume_fraction'} is missing; random placement needs count, and volume_fraction or region"
+                f"{'count' if count is None else 'volume_fraction'} is missing; random placement needs count, and "
+                "volume_fraction or region"
             )
         side = (count * species.volume / fraction) ** (1 / 3)
         return count, side * (np.array([[-0.5], [0.5]]) + np.array([0, 0, 0.5 * (case.fluid.boundary == "wall")]))
@@ -99,7 +100,8 @@ def _count_and_region(case: Case, population: Population, species: Species) -> t
         )
     if count and fraction and abs(count - fitting) > 1 + 0.02 * count:
         warn(
-            f"count = {count} in this region or box gives a volume fraction of {fraction * count / (fitting or np.nan):.3g}, not {fraction}; count is used"
+            f"count = {count} in this region or box gives a volume fraction of "
+            f"{fraction * count / (fitting or np.nan):.3g}, not {fraction}; count is used"
         )
     return count or round(fitting), region
 
@@ -155,7 +157,8 @@ def make_plan(case: Case) -> Plan:
         fraction = sum(kind.count * kind.species.volume for kind in kinds if kind.region is not None) / box.prod()
         if fraction > DENSEST:
             raise InputError(
-                f"the volume fraction {fraction:.3g} in fluid.box is unreachable by random placement; use at most {DENSEST}"
+                f"the volume fraction {fraction:.3g} in fluid.box is unreachable by random placement; use at "
+                f"most {DENSEST}"
             )
     if case.wall_repulsion and case.wall_repulsion.strength and case.fluid.boundary != "wall" and box is not None:
         raise InputError('[wall_repulsion] needs a wall, but fluid.boundary = "periodic"; remove it')

@@ -46,7 +46,8 @@ class Recorder:
             raise InputError("resume and overwrite rule each other out; choose one")
         if comm.size > 1 and comm.any(not has_parallel_hdf5()):
             raise InputError(
-                f"launched on {comm.size} ranks, but parallel h5py is missing: this one was built without MPI. See `hpc-swim doctor`, or run one process"
+                f"launched on {comm.size} ranks, but parallel h5py is missing: this one was built without MPI. See "
+                "`hpc-swim doctor`, or run one process"
             )
         self._comm, self._plan, self._path, self._resume = comm, plan, path, resume
         self._frames = FrameWriter(comm, path, _header(plan))
@@ -58,7 +59,8 @@ class Recorder:
                 if self._folder.results() and not (resume or overwrite):
                     self.close()
                     raise InputError(
-                        f"{path} already holds a run. Add --resume to go on with it or --overwrite to replace it, or choose another --output"
+                        f"{path} already holds a run. Add --resume to go on with it or --overwrite to replace it, or "
+                        "choose another --output"
                     )
 
     def _on_folder(self, task: Callable[[Folder], Any]) -> None:
@@ -80,7 +82,8 @@ class Recorder:
         facts = comm.on_root(lambda: read_facts(source))
         if changes := changed_physics(facts["case"], plan.description):
             raise InputError(
-                f"cannot resume {self._path}, as the physics has changed: {'; '.join(changes[:3])}. Undo that, or start a new run in another --output"
+                f"cannot resume {self._path}, as the physics has changed: {'; '.join(changes[:3])}. Undo that, or "
+                "start a new run in another --output"
             )
         groups = tuple(Group(table.indices, **table.arrays) for table in read_tables(comm, source))
         step, frames = facts["step"], facts["frames"]
@@ -95,7 +98,8 @@ class Recorder:
         ):
             return state, True
 
-        self._on_folder(lambda folder: (folder.remove_partial_files(), retire_damaged(self._path, source)))
+        self._on_folder(Folder.remove_partial_files)
+        self._on_folder(lambda folder: retire_damaged(folder.path, source))
         # A frame that was saved only for being the last does not belong in an extended run.
         extra = facts["last_frame"] == step and step % facts["case"]["time"]["save_every"] != 0
         self._frames.reopen(frames - extra)
@@ -107,9 +111,8 @@ class Recorder:
 
     def begin(self, state: State) -> None:
         """Start afresh."""
-        self._on_folder(
-            lambda folder: (folder.remove_partial_files(), folder.set_aside() if self._resume else folder.clear())
-        )
+        self._on_folder(Folder.remove_partial_files)
+        self._on_folder(Folder.set_aside if self._resume else Folder.clear)
         self._on_folder(lambda folder: folder.start_steps(0))
         self._frames.record(state.step, *body_rows(self._plan, state))
         self.checkpoint(state)

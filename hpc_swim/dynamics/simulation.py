@@ -96,7 +96,7 @@ class Simulation:
     def __repr__(self) -> str:
         plan = self._plan
         kinds = ", ".join(f"{kind.count:,} {kind.name}" for kind in plan.kinds)
-        return f"Simulation({kinds}; {plan.blob_count:,} blobs, boundary {plan.case.fluid.boundary}, {self._comm.size} rank(s), t = {self.time:g})"
+        return f"Simulation({kinds}; {plan.blob_count:,} blobs on {self._comm.size} rank(s), t = {self.time:g})"
 
     @contextmanager
     def _one_thread(self) -> Iterator[None]:

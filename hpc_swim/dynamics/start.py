@@ -39,7 +39,8 @@ def _assembled(kind: Kind, indices: np.ndarray, poses: np.ndarray) -> np.ndarray
         gaps = species.linkage.widest_gaps(poses, np.zeros(len(poses)))
         if gaps.max() > 1e-3:
             warn(
-                f"{kind.label}: the joints of swimmer {indices[gaps.argmax()]} are open by {gaps.max() * species.size:.3g} at the start; its parts are moved to close them"
+                f"{kind.label}: the joints of swimmer {indices[gaps.argmax()]} are open by "
+                f"{gaps.max() * species.size:.3g} at the start; its parts are moved to close them"
             )
         closed = species.linkage.followed(
             species.linkage.closed(poses, np.zeros(len(poses))), kind.clocks(indices, 0.0)
@@ -60,7 +61,8 @@ def _refuse_overlap(
         for row in deep[bodies[deep] == first][:1]:
             other = plan.name_body(int(found[row, 4])) if found[row, 4] >= 0 else "an obstacle"
             raise InputError(
-                f"{plan.name_body(first)} and {other} overlap deeply, near {spheres[row, :3].round(4).tolist()}; move them apart in their poses"
+                f"{plan.name_body(first)} and {other} overlap deeply, near {spheres[row, :3].round(4).tolist()}; move "
+                "them apart in their poses"
             )
 
 

@@ -121,7 +121,8 @@ class Stepper:
         except _BelowWall as crossing:
             if halvings == MOST_HALVINGS:
                 raise RunError(
-                    f"{self._plan.name_body(crossing.body)} would pass through the wall at t = {state.time:.6g}, even with "
+                    f"{self._plan.name_body(crossing.body)} would pass through the wall at t = "
+                    f"{state.time:.6g}, even with "
                     f"time.dt divided by {2**halvings}. Add or strengthen [wall_repulsion], or reduce time.dt"
                 ) from None
         middle = self.solved(self._reach(state, (state.time + time) / 2, halvings + 1))

@@ -22,7 +22,8 @@ def _without_count(path: Path, rows: list[Row], least_width: int, surplus: bool 
             rest = rest[: int(count)]
         if count != len(rest):
             raise InputError(
-                f"{path}, line {first.line}: the count is {count:.0f}, but {len(rest)} rows follow; correct one or the other"
+                f"{path}, line {first.line}: the count is {count:.0f}, but {len(rest)} rows follow; correct one "
+                "or the other"
             )
         return rest
     # A count may be padded to look like data: "72 0.5 0" or "1500 0 0 0 0 0 0".

@@ -103,7 +103,8 @@ def find_checkpoint(comm: Comm, folder: Path) -> Path | None:
             return path
     if present:
         raise InputError(
-            f"every checkpoint in {folder} is damaged (its checksum fails). Restore one, or start again with --overwrite"
+            f"every checkpoint in {folder} is damaged (its checksum fails). Restore one, or start again "
+            "with --overwrite"
         )
     return None
 

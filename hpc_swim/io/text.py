@@ -119,7 +119,8 @@ def as_table(path: Path, rows: list[Row], widths: range, layout: str) -> np.ndar
             raise InputError(f"{path}, line {row.line}: {len(row.values)} numbers where a row is {layout}")
         if len(row.values) != len(rows[0].values):
             raise InputError(
-                f"{path}, line {row.line}: {len(row.values)} numbers, but line {rows[0].line} has {len(rows[0].values)}; "
+                f"{path}, line {row.line}: {len(row.values)} numbers, but line {rows[0].line} has "
+                f"{len(rows[0].values)}; "
                 f"write every row as {layout}"
             )
     return np.array([row.values for row in rows]).reshape(len(rows), -1 if rows else widths[0])

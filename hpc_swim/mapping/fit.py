@@ -66,7 +66,8 @@ def _check_shell(points: np.ndarray, flow: np.ndarray, body: Body) -> None:
         rotlet = np.linalg.norm(loads[1]) / (8 * np.pi * distances[0] ** 2)
         if max(stokeslet, rotlet) > 1e-3 * speed:
             warn(
-                f"the flow is not force-free and torque-free: a net {'force' if stokeslet > rotlet else 'torque'} drives "
+                "the flow is not force-free and torque-free: a net "
+                f"{'force' if stokeslet > rotlet else 'torque'} drives "
                 f"about {min(max(stokeslet, rotlet) / speed, 1):.1%} of it, which the map leaves out. "
                 "The flow must be that of a free swimmer, with the fluid at rest far away"
             )

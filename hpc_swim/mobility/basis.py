@@ -141,7 +141,7 @@ class Basis:
 
     @cached_property
     def to_parent(self) -> np.ndarray:
-        """(8 modes, modes): the children's multipoles, side by side, to their parent's. Its transpose hands locals down."""
+        """(8 modes, modes): the children's multipoles, side by side, to their parent's; transposed, for locals."""
         half = self._fit @ chebyshev.chebvander((self._nodes - 1) / 2, self.order - 1)
         first = self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)
         return np.vstack([signs[:, None] * first * signs for signs in self.signs])

@@ -1,4 +1,4 @@
-"""The product blob by blob, in double precision."""
+"""The product blob by blob."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from .kernels import new_tile, sum_pairs
 from .tally import Tally
 
 
-def _sum(blobs: np.ndarray, forces: np.ndarray, pairs: np.ndarray, wall: bool) -> np.ndarray:
-    out, shifts, tile = np.zeros_like(forces), np.zeros((len(pairs), 3)), new_tile(np.float64)
+def _sum(blobs: np.ndarray, forces: np.ndarray, pairs: np.ndarray, wall: bool, single: bool = False) -> np.ndarray:
+    out, shifts, tile = np.zeros_like(forces), np.zeros((len(pairs), 3)), new_tile(np.float32 if single else np.float64)
     for image in (False, True)[: 1 + wall]:
         sum_pairs(blobs, forces, out, pairs, shifts, tile, image)
     return out
@@ -57,11 +57,11 @@ class DirectSum:
         ).reshape(-1, 5)
         self._pair_count = int(((stops - starts) * (end - starts)).sum()) * (1 + cloud.wall)
 
-    def apply(self, forces: np.ndarray) -> np.ndarray:
+    def apply(self, forces: np.ndarray, single: bool) -> np.ndarray:
         forces = _columns(self._comm.concatenate(forces))
         with self._tally.timing("direct sum"):
             if self._cloud.box is None:
-                out = _sum(self._blobs, forces, self._pairs, self._cloud.wall)
+                out = _sum(self._blobs, forces, self._pairs, self._cloud.wall, single)
             else:
                 out, share = np.zeros_like(forces), self._comm.share(self._cloud.count)
                 targets = np.ascontiguousarray(self._blobs[:, share])

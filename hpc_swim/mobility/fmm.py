@@ -120,7 +120,7 @@ class FastSum:
     def apply(self, forces: np.ndarray, tier: Tier) -> np.ndarray:
         """Velocities (n, 3) from forces (n, 3) of order one. Collective.
 
-        All the heavy work lies between the same two exchanges, so a rank that is slow in one part may catch up in another.
+        All the heavy work lies between the same two exchanges, so a rank slow in one part may catch up in another.
         """
         basis = basis_for(self._comm, tier, self._grid.aspect)
         forces = self._with_ghosts(forces)

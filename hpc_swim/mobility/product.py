@@ -42,13 +42,14 @@ def dense_mobility(
     return matrix
 
 
-def _tier_for(tolerance: float, wall: bool) -> int:
+def tier_for(tolerance: float, wall: bool) -> int:
     """The first tier that is typically within the tolerance; len(TIERS), the direct sum, if there is none."""
     return sum(tier.error * (_WALL_ERROR if wall else 1) > tolerance / 2 for tier in TIERS)
 
 
-def _fmm_is_faster(cloud: Cloud, ranks: int, tier: int) -> bool:
-    pair = _EWALD_PAIR_COST if cloud.box is not None else DOUBLE_PAIR_COST / 2 * (1 + IMAGE_COST * cloud.wall)
+def _fmm_is_faster(cloud: Cloud, ranks: int, tier: int, single: bool) -> bool:
+    pair = (1.0 if single else DOUBLE_PAIR_COST) / 2 * (1 + IMAGE_COST * cloud.wall)
+    pair = pair if cloud.box is None else _EWALD_PAIR_COST
     if tier >= len(TIERS) or cloud.count**2 * pair < 3e6:
         return False
     costs = Costs.of(TIERS[tier])
@@ -74,7 +75,7 @@ class Product:
     ) -> None:
         self._comm, self.tolerance, self._tally = comm, tolerance, tally
         self._box, self._wall = box, boundary == "wall"
-        self.tier = _tier_for(tolerance, self._wall) if tier is None else tier
+        self.tier = tier_for(tolerance, self._wall) if tier is None else tier
         """Of the far field. `apply_checked` raises it if need be."""
         self.error = 0.0
         """Relative error that `apply_checked` last measured."""
@@ -94,9 +95,12 @@ class Product:
         self._cloud = Cloud(
             count, low, high, smallest / self._unit, 1.0, self._wall, None if box is None else box / self._unit
         )
-        self._wants_fmm = count > 0 and (
-            _fmm_is_faster(self._cloud, comm.size, self.tier) if backend == "auto" else backend == "fmm"
-        )
+        # Single precision rounds positions to a fraction of the cloud. Asked for by name, `direct` is always double.
+        spread = max(float((high - low).max()), high[2] * self._wall) / (self._cloud.smallest or np.nan)
+        self._single_error = 3e-6 + 1e-7 * spread if backend == "auto" and spread < 1e5 else math.inf
+        self._wants_fmm = count > 0 and backend == "fmm"
+        if count and backend == "auto":
+            self._wants_fmm = _fmm_is_faster(self._cloud, comm.size, self.tier, self._single_error < tolerance)
 
     def _scaled(self, positions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Blobs (n, 4) in units of the largest radius, and what the wall leaves of their forces and velocities."""
@@ -124,16 +128,17 @@ class Product:
     def apply(self, forces: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """At the present tier, or at a cheaper one if `slack` times its error is acceptable."""
         forces = forces * self._damping
-        if self.backend == "direct":
-            return self._direct.apply(forces) * (self._factor * self._damping)
         size = self._comm.max(float(np.abs(forces).max(initial=0.0))) or 1.0  # keeps single precision in range
+        if self.backend == "direct":
+            single = self._single_error < self.tolerance * slack
+            return self._direct.apply(forces / size, single) * (size * self._factor * self._damping)
         tier = next(tier for tier in TIERS if tier.error <= max(slack, 1.0) * TIERS[self.tier].error)
         return self._fast.apply(forces / size, tier) * (size * self._factor * self._damping)
 
     def apply_checked(
         self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None
     ) -> np.ndarray:
-        """Velocities of the blobs `rows`. A sample is compared with the direct sum, and the tier raised until it passes.
+        """Velocities of the blobs `rows`. The tier is raised until a sample of them agrees with the direct sum.
 
         `velocities` may be those of the present tier, if the caller has them.
         """
@@ -146,8 +151,7 @@ class Product:
             chosen = np.random.default_rng(0).choice(offsets[-1], min(_SAMPLES, offsets[-1]), replace=False)
             chosen = chosen[(chosen >= offsets[self._comm.rank]) & (chosen < offsets[self._comm.rank + 1])]
             chosen -= offsets[self._comm.rank]
-            damping = self._damping[rows][chosen] if isinstance(self._damping, np.ndarray) else 1.0
-            exact = damping * self._sum_at(self._blobs[rows][chosen], forces)
+            exact = self.exact_at(chosen + (rows.start or 0), forces)
         while self.backend == "fmm":
             miss = self._comm.norm(velocities[chosen] - exact) * math.sqrt(max(offsets[-1] / _SAMPLES, 1))
             self.error = miss / (self._comm.norm(velocities) or 1.0)
@@ -161,6 +165,11 @@ class Product:
         return self._factor * sum_at(
             self._comm, targets, self._blobs, forces * self._damping, self._cloud, self.tolerance / 10
         )
+
+    def exact_at(self, indices: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """Velocities of a few of this rank's blobs, by the direct sum."""
+        damping = self._damping[indices] if isinstance(self._damping, np.ndarray) else 1.0
+        return damping * self._sum_at(self._blobs[indices], forces)
 
     def direct_flow(self, points: np.ndarray, forces: np.ndarray) -> np.ndarray:
         probes, damping = self._scaled(points, np.zeros(len(points)))

@@ -26,7 +26,7 @@ def _stfmm3d(points: np.ndarray, forces: np.ndarray, eps: float) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def fmm3d_scale() -> float:
-    """What turns FMM3D's Stokeslet into (I + r̂ r̂) / r. Its releases differ, and their version strings are unreliable."""
+    """What turns FMM3D's Stokeslet into (I + r̂ r̂) / r. Its releases differ, and misreport their versions."""
     measured = _stfmm3d(np.array([[0.0, 0, 0], [1, 0, 0]]), np.array([[1.0, 0, 0], [0, 0, 0]]), 1e-3)[1, 0]
     for scale in (2.0, 8 * math.pi):
         if math.isclose(measured * scale, 2.0, rel_tol=1e-3):
@@ -57,7 +57,7 @@ def _fmm3d_flow(points: np.ndarray, forces: np.ndarray, wall: bool, eps: float) 
 
 
 class TopLevel:
-    """Locals of the occupied top cells, whose integer coordinates are `cells`, from their multipoles. Not collective."""
+    """Locals of the occupied top cells, at the integer coordinates `cells`, from their multipoles. Not collective."""
 
     def __init__(self, grid: Grid, cells: np.ndarray) -> None:
         self._grid = grid
@@ -66,10 +66,11 @@ class TopLevel:
         offsets = cells - cells[:, None]
         if grid.periodic:
             offsets = (offsets + grid.shape // 2) % grid.shape - grid.shape // 2
-            self._lattice = Transfers.between(*np.indices(offsets.shape[:2]).reshape(2, -1), offsets.reshape(-1, 3))
+            targets, sources = np.indices(offsets.shape[:2]).reshape(2, -1)
+            self._lattice = Transfers.between(targets, sources, offsets.reshape(-1, 3))
         adjacent = np.abs(offsets).max(axis=2) <= 1
         on_wall = (cells[:, 2] == 0) & (grid.floor == 0)
-        self._adjacent = [
+        self._adjacent: list[tuple[Any, ...]] = [
             (tuple(offset.tolist()), image, *np.nonzero(chosen & (offsets == offset).all(axis=2)))
             for image, chosen in ((False, adjacent), (True, adjacent & on_wall & on_wall[:, None]))
             for offset in np.unique(offsets[chosen & (not grid.periodic)], axis=0)
@@ -90,7 +91,7 @@ class TopLevel:
             forces = (multipoles @ strengths.T).reshape(-1, 3)
             flow = _fmm3d_flow((self._centres[:, None] + points).reshape(-1, 3), forces, self._wall, basis.tier.eps)
             result = flow.reshape(len(multipoles), -1) @ strengths
-            # FMM3D sums all pairs of proxies, so those of adjacent cells, which finer levels cover, are taken out again.
+            # FMM3D sums all pairs of proxies, so those of adjacent cells, which finer levels cover, are taken out.
             for offset, image, targets, sources in self._adjacent:
                 result[targets] -= multipoles[sources] @ basis.proxy_transfer(offset, image)
         return result

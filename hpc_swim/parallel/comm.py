@@ -116,7 +116,7 @@ class Comm:
             error = caught
         first = self.min(self.size if error is None else self.rank)
         if first < self.size:
-            shared = error if self.size == 1 else self.mpi.bcast(error, root=first)
+            shared: Any = error if self.size == 1 else self.mpi.bcast(error, root=first)
             raise error if self.rank == first and error else shared
 
     def on_root(self, task: Callable[[], Result]) -> Result:

@@ -81,7 +81,7 @@ class Neighbourhood:
             keys = self.keys(points)
             cuts = splitters(comm, keys)
             cells, cell_of = np.unique(keys, return_inverse=True)
-            home = np.searchsorted(cuts, cells, side="right")
+            home = np.asarray(np.searchsorted(cuts, cells, side="right"))
             around = self.around(cells)
             others = np.sort(np.where(around < 0, home[:, None], np.searchsorted(cuts, around, side="right")), axis=1)
             wanted = (np.diff(others, axis=1, prepend=-1) != 0) & (others != home[:, None])

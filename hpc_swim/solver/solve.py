@@ -8,13 +8,14 @@ import numpy as np
 
 from ..bodies import Body, Species
 from ..errors import RunError, check_choice, check_integer, check_number
-from ..mobility import BACKENDS, TIERS, Product, Tally, check_boundary, check_tolerance
+from ..mobility import BACKENDS, TIERS, Product, Tally, check_boundary, check_tolerance, tier_for
 from ..parallel import Comm
 from .blocks import Block
 from .krylov import gmres_for
 from .system import Batch, BatchSystem
 
 _CHECK_EVERY = 10  # solves between checks of the product against the direct sum
+_CANCELLATION = 5.0  # cells cut through force-free bodies, which makes errors this much larger than for random forces
 _ROUNDING = 1e-13  # relative to the blobs' velocities, no smaller residual can be reached
 
 
@@ -129,7 +130,7 @@ class BodySolver:
         return [self._blocks[part, species.size] for part in species.parts]
 
     def _first_product(self, product: Product, forces: np.ndarray) -> np.ndarray:
-        """Force-free swimmers have weak far fields, so the measured error, not the worst case, chooses the tier."""
+        """Now and then the error is measured, and moves the tier up or down."""
         if self._unchecked > 0:
             self._unchecked -= 1
             return product.apply(forces)
@@ -163,6 +164,10 @@ class BodySolver:
             raise RunError("the forces or velocities are not finite; reduce the loads, or choose other units")
 
         accuracy = settings.tolerance * min(1.0, max(scale / (flowing or 1.0), 0.01))
+        if self._tier is None:
+            self._tier = min(
+                tier_for(accuracy / _CANCELLATION, fluid.boundary == "wall"), len(TIERS) - 1 + (accuracy < 1e-9)
+            )
         product = Product(
             comm,
             positions,
@@ -200,7 +205,8 @@ class BodySolver:
                     motions = equations.motions(trial, True)
                 if not residual <= goal * (1 + 1e-9):
                     raise RunError(
-                        f"the solve did not converge: its relative residual is {residual / (scale or 1):.3g} after {products} "
+                        f"the solve did not converge: its relative residual is {residual / (scale or 1):.3g} "
+                        f"after {products} "
                         f"products, against a tolerance of {settings.tolerance:g}. Bodies may overlap deeply (reduce "
                         "time.dt, or add [repulsion]), or solver.max_iterations may be too low"
                     )

@@ -64,7 +64,8 @@ class Articulated:
         for number, joint in enumerate(self.joints, 1):
             if max(joint.first, joint.second) >= len(self.parts):
                 raise InputError(
-                    f"joint {number} ties parts {joint.first} and {joint.second}, but parts count from 0 to {len(self.parts) - 1}"
+                    f"joint {number} ties parts {joint.first} and {joint.second}, but parts count from 0 to "
+                    f"{len(self.parts) - 1}"
                 )
         if self.rest is not None:
             settle(self, rest=check_poses("rest", check_array("rest", self.rest, (len(self.parts), 7))))

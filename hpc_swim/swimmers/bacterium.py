@@ -83,7 +83,8 @@ class Bacterium:
         count = math.floor(self.flagellum_length / (2 * radius))
         if not 3 <= count <= _MOST_FLAGELLUM_BLOBS:
             raise InputError(
-                f"flagellum_length = {self.flagellum_length:g} holds {count} blobs of radius {radius:.3g}; it must hold "
+                f"flagellum_length = {self.flagellum_length:g} holds {count} blobs of radius {radius:.3g}; "
+                "it must hold "
                 f"from 3 to {_MOST_FLAGELLUM_BLOBS}. Change it, or blobs or blob_radius"
             )
         heights = np.linspace(0, self.flagellum_length, 200 * count)

@@ -1,0 +1,33 @@
+import os
+import signal
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process, and returns its exit status, output and messages."""
+    from hpc_swim.cli import main
+
+    def call(*words):
+        numbers = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+        handlers = [signal.getsignal(number) for number in numbers]
+        try:
+            status = main([str(word) for word in words])
+        finally:
+            for number, handler in zip(numbers, handlers, strict=True):
+                signal.signal(number, handler)
+        return (status, *capsys.readouterr())
+
+    import hpc_swim.parallel
+
+    hpc_swim.parallel.world()  # before a serial command can postpone MPI for the whole test process
+    return call

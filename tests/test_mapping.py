@@ -1,0 +1,156 @@
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from helpers import REFERENCE, TESTS, at, error, simulate, write
+
+import hpc_swim as hs
+
+
+@pytest.fixture(scope="module")
+def bacterium():
+    return hs.Bacterium().stroke(1e-3), hs.Bacterium().map(1e-3)
+
+
+def test_shell_grid_integrates_polynomials_exactly():
+    points, weights = hs.shell_grid(4, 2.0)
+    assert weights @ (points[:, 0] ** 4 * points[:, 2] ** 2) == pytest.approx(4 * np.pi * 2**8 / 35)
+
+
+@pytest.mark.parametrize(("blobs", "limit"), [(12, 5e-2), (42, 2e-4), (162, 3e-9), (642, 9e-13)])
+def test_squirmer_has_blakes_speed_and_flow(blobs, limit):
+    model = hs.Squirmer(blobs=blobs, b1=1, b2=1)
+    simulation, points = simulate(at(model, (0, 0, 0)), tolerance=1e-13), hs.shell_grid(32, 4.0)[0]
+    assert np.abs(simulation.velocities()[0] - [0, 0, 2 / 3, 0, 0, 0]).max() < 1e-12
+    assert error(simulation.flow(points), model.flow(points)) < limit
+
+
+def test_blakes_flow_has_the_squirmers_surface_velocity():
+    angle = np.linspace(0.1, 3, 7)
+    outward, tangent = (np.column_stack([np.sin(t), 0 * t, np.cos(t)]) for t in (angle, angle + np.pi / 2))
+    slip = (1.3 * np.sin(angle) - 0.7 / 2 * np.sin(2 * angle))[:, None] * tangent
+    assert hs.Squirmer(2.0, b1=1.3, b2=-0.7).flow(2 * outward) == pytest.approx(slip + np.array([0, 0, 2 / 3 * 1.3]))
+
+
+def test_any_body_gets_any_velocity_exactly():
+    random, points = np.random.default_rng(0), hs.shell_grid(8, 6.0)[0]
+    body, velocity = hs.Body(random.uniform(-1, 2, (30, 3)), random.uniform(0.1, 0.3, 30)), random.normal(size=6)
+    fitted = hs.map_swimmer(points, hs.Squirmer(b2=2).flow(points), velocity, body)
+    found = simulate(at(fitted, (1, 2, 3)), tolerance=1e-13, fluid=hs.Fluid(7.0)).velocities()[0]
+    assert error(found, velocity) < 1e-12
+
+
+def test_noise_in_the_flow_does_not_blow_up_the_slip():
+    model, points = hs.Squirmer(blobs=162, b2=1), hs.shell_grid(16, 4.0)[0]
+    noisy = model.flow(points) * (1 + 1e-4 * np.random.default_rng(0).normal(size=points.shape))
+    fitted = hs.map_swimmer(points, noisy, [0, 0, 2 / 3], model.map().body)
+    assert fitted.largest_slip < 5
+    assert fitted.flow_error < 2e-4
+
+
+def test_a_cutting_shell_is_refused_and_a_forced_flow_is_warned_of():
+    body = hs.Squirmer().map().body
+    with pytest.raises(hs.InputError, match="the shell cuts the body"):
+        hs.map_swimmer(hs.shell_grid(4, 1.0)[0], np.zeros((50, 3)), [0, 0, 1], body)
+    points = hs.shell_grid(8, 4.0)[0]
+    with pytest.warns(hs.InputWarning, match="not force-free"):
+        hs.map_swimmer(points, hs.Mobility([[0, 0, 0]], 1.0).flow(points, [[0, 0, 1]]), [0, 0, 1], body)
+
+
+def test_bacterium_has_the_reference_geometry_and_speed(bacterium):
+    stroke, fitted = bacterium
+    flagellum = np.loadtxt(REFERENCE / "bacterium/flagellum.vertex", skiprows=1)
+    assert np.abs(stroke.species.parts[1].blobs - flagellum).max() < 1e-3
+    assert len(fitted.body) == 358
+    assert stroke.velocities[:, :, 5].mean(axis=0) == pytest.approx([18.27, -81.73], rel=1e-3)
+    assert stroke.mean_velocity[2] == pytest.approx(-2.535, rel=1e-3)
+    assert np.linalg.norm(stroke.net_velocity[:3] @ stroke.net_velocity[3:]) / np.linalg.norm(
+        stroke.net_velocity[3:]
+    ) == pytest.approx(2.538, rel=1e-3)
+    assert simulate(at(fitted, (0, 0, 0))).velocities()[0] == pytest.approx(
+        [0, 0, stroke.mean_velocity[2], 0, 0, 0], abs=1e-9
+    )
+
+
+@pytest.mark.parametrize(("distance", "limit"), [(3, 1e-3), (10, 1e-6)])
+def test_mapped_bacterium_has_the_mean_flow(bacterium, distance, limit):
+    stroke, fitted = bacterium
+    points = [[distance * np.cos(t), distance * np.sin(t), z] for t in np.arange(7.0) for z in np.linspace(-2, 9, 23)]
+    assert error(simulate(at(fitted, (0, 0, 0))).flow(points), stroke.flows(points).mean(axis=0)) < limit
+
+
+def test_the_papers_motor_torque_turns_the_motor_at_100():
+    spins = simulate(
+        at(hs.Bacterium(motor_torque=0.4644, resolved=True), (0, 0, 0)), fluid=hs.Fluid(1e-3)
+    ).velocities()[:, 5]
+    assert spins[0] - spins[1] == pytest.approx(100, rel=1e-3)
+    assert hs.Bacterium(motor_torque=0.2322).stroke(1e-3, 8).period == pytest.approx(2 * np.pi / 50, rel=1e-3)
+
+
+def test_mapped_bacteria_take_five_turns_a_step(bacterium):
+    ends = []
+    for steps in (60, 1200):
+        simulation = simulate(
+            at(bacterium[1], (0, 0, 0), (6, 0, 0)), dt=300 * bacterium[0].period / steps, tolerance=1e-4
+        )
+        simulation.step(steps)
+        ends.append(simulation.poses()[:, :3])
+    assert np.linalg.norm(ends[0] - ends[1], axis=1).max() < 0.01 * np.linalg.norm(ends[1][0])
+
+
+def three_spheres(**options):
+    """Najafi and Golestanian's swimmer. Three joints make each arm rigid."""
+    sphere = hs.Squirmer(0.5, 12).map().body
+    joints = [
+        hs.Joint(0, part, (x, y, length), (x, y, 0))
+        for part, length in ((1, "3+0.6*cos(t)"), (2, "-3-0.6*sin(t)"))
+        for x, y in ((0, 0), (1, 0), (0, 1))
+    ]
+    rest = [[0, 0, z, 1, 0, 0, 0] for z in (0, 3.6, -3)]
+    return hs.Articulated([sphere.blobs] * 3, joints, sphere.radii[0], rest, period=2 * np.pi, **options)
+
+
+def test_three_sphere_swimmer_has_the_speed_of_golestanian_and_ajdari():
+    """7 a u1 u2 / (24 l²) at leading order in the radius a and the amplitudes u."""
+    assert abs(three_spheres().stroke().mean_velocity[2]) == pytest.approx(7 * 0.5 * 0.36 / (24 * 9), rel=0.2)
+
+
+def test_time_dependent_slip_replays_the_stroke_at_each_swimmers_phase():
+    phases, found = [0.0, 0.137, 0.6], []
+    for model in (three_spheres(), three_spheres(resolved=False, average="none")):
+        simulation = simulate(at(model, (0, 0, 0), (1e4, 0, 0), (2e4, 0, 0), phase=phases), dt=0.02)
+        simulation.step(10)
+        found.append(simulation.velocities()[:: 3 if model.resolved else 1, 2])
+    assert np.ptp(found[0]) > 0.1
+    assert found[1] == pytest.approx(found[0], abs=1e-6)
+
+
+def test_a_wrong_period_is_refused():
+    with pytest.raises(hs.InputError, match="does not repeat"):
+        replace(three_spheres(phases=8), period=5.0).stroke()
+
+
+def test_map_command_gives_a_slip_and_a_map_that_swim_alike(cli, tmp_path):
+    points, weights = hs.shell_grid(12, 4.0)
+    np.savetxt(
+        tmp_path / "shell.dat", np.column_stack([points, weights, hs.Squirmer(b2=1).flow(points)]), header="R = 4"
+    )
+    vertex, velocity = REFERENCE / "sedimenting_pair/s.vertex", write(tmp_path / "u.dat", "0 0 0.6 0 0 0.1\n")
+    status, out, _ = cli(
+        *("map", "--flow", tmp_path / "shell.dat", "--velocity", velocity, "--vertex", vertex, "--blob-radius", 0.24),
+        *("--viscosity", 3, "--output", tmp_path / "b.slip", tmp_path / "b.h5", tmp_path / "b.vertex"),
+    )
+    assert status == 0
+    assert all(words in out for words in ("velocity error", "flow error", "largest slip"))
+    for keys in ('model = "blobs"\nvertex = "b.vertex"\nslip = "b.slip"', 'model = "map"\nfile = "b.h5"'):
+        case = write(tmp_path / "case.toml", f"[time]\ndt = 1\n[[species]]\n{keys}\nposes = [[0, 0, 0, 1, 0, 0, 0]]")
+        assert hs.Simulation(hs.load_case(case)).velocities()[0] == pytest.approx([0, 0, 0.6, 0, 0, 0.1], abs=1e-12)
+
+
+def test_a_map_of_a_later_format_is_refused(tmp_path):
+    hs.save_map(hs.load_map(TESTS / "formats/1/map.h5"), tmp_path / "map.h5")
+    with h5py.File(tmp_path / "map.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(hs.InputError, match="upgrade hpc-swim"):
+        hs.load_map(tmp_path / "map.h5")

@@ -1,0 +1,137 @@
+import numpy as np
+import oracles
+import pytest
+from clouds import KINDS, cloud
+from helpers import error
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hpc_swim import InputError, Mobility
+
+
+def matrix(points, radii, **options):
+    mobility = Mobility(points, radii, backend="direct", **options)
+    return np.column_stack([mobility.apply(unit.reshape(-1, 3)).ravel() for unit in np.eye(3 * len(points))])
+
+
+def small_cloud(seed, count=8):
+    random = np.random.default_rng(seed)
+    return random.uniform(0, 2, (count, 3)), random.uniform(0.05, 1, count)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_direct_sum_is_the_published_tensor_with_overlap_and_unequal_radii(seed):
+    points, radii = small_cloud(seed)
+    expected = oracles.dense(points, radii, lambda x, y, a, b: oracles.rpy(x - y, a, b))
+    assert error(2.5 * matrix(points, radii, viscosity=2.5), expected) < 1e-13
+
+
+def test_wall_term_is_the_surface_average_of_blakes_image():
+    points, radii = small_cloud(1, 3)
+    points[:, 2] += 2
+    expected = oracles.dense(points, radii, oracles.wall_share)
+    assert error(matrix(points, radii, boundary="wall") - matrix(points, radii), expected) < 1e-9
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_mobility_is_symmetric_and_positive_for_blobs_that_overlap_the_wall(seed):
+    found = matrix(*small_cloud(seed), boundary="wall")
+    assert np.abs(found - found.T).max() < 1e-14
+    assert np.linalg.eigvalsh(found)[0] > -1e-14
+
+
+def test_flow_is_that_of_a_translating_sphere_and_vanishes_on_the_wall():
+    flow = Mobility([[0, 0, 0]], 1.0).flow([[2, 0, 0], [0, 2, 0], [0.5, 0, 0]], [[6 * np.pi, 0, 0]])
+    assert flow[:, 0] == pytest.approx([3 / 4 - 1 / 16, 3 / 8 + 1 / 32, 1])
+    above = Mobility([[0, 0, 2]], 1.0, boundary="wall").flow([[1, 2, 0], [1, 2, 1e-9], [1, 2, 1]], [[1, 2, 3]])
+    assert np.abs(above[:2]).max() < 1e-9 < 1e-3 < np.abs(above[2]).max()
+
+
+@pytest.mark.parametrize("boundary", ["none", "wall"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_fmm_meets_its_tolerance(kind, boundary):
+    points, radii, forces = cloud(kind)
+    exact = Mobility(points, radii, boundary=boundary, backend="direct").apply(forces)
+    for tolerance in (1e-3, 1e-4):
+        mobility = Mobility(points, radii, boundary=boundary, backend="fmm", tolerance=tolerance)
+        assert 0 < error(mobility.apply(forces), exact) < tolerance
+        assert mobility.backend == "fmm"
+
+
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-9])
+def test_fmm_meets_tight_tolerances(tolerance):
+    points, radii, forces = cloud("flat" if tolerance < 1e-6 else "uniform")
+    mobility = Mobility(points, radii, backend="fmm", tolerance=tolerance)
+    assert error(mobility.apply(forces), Mobility(points, radii, backend="direct").apply(forces)) < tolerance
+    assert mobility.backend == "fmm"
+
+
+def test_fmm_flow_meets_its_tolerance():
+    points, radii, forces = cloud("uniform")
+    probes = np.random.default_rng(0).uniform(-5, 30, (500, 3))
+    exact = Mobility(points, radii, backend="direct").flow(probes, forces)
+    assert error(Mobility(points, radii, backend="fmm", tolerance=1e-4).flow(probes, forces), exact) < 1e-4
+
+
+@pytest.mark.parametrize("backend", ["direct", "fmm", "auto"])
+@pytest.mark.parametrize("count", [0, 1, 5])
+def test_no_blobs_one_blob_and_coincident_blobs(backend, count):
+    velocities = Mobility(np.ones((count, 3)), 1 / (6 * np.pi), backend=backend, tolerance=1e-4).apply(
+        np.ones((count, 3))
+    )
+    assert velocities.shape == (count, 3)
+    assert velocities == pytest.approx(np.full((count, 3), count), rel=1e-4)
+
+
+def test_auto_is_direct_for_few_blobs_and_fmm_for_many():
+    points = np.random.default_rng(0).uniform(0, 50, (100_000, 3))
+    assert [Mobility(points[:n], 0.2, tolerance=1e-4).backend for n in (1000, None)] == ["direct", "fmm"]
+
+
+@pytest.mark.parametrize("backend", ["direct", "fmm"])
+def test_one_periodic_blob_has_hasimotos_mobility(backend):
+    mobility = Mobility([[3, -40, 5]], 1.0, boundary="periodic", box=[10, 10, 10], backend=backend, tolerance=1e-6)
+    expected = (1 - 2.837297 / 10 + 4 * np.pi / 3 / 1000) / (6 * np.pi)
+    assert mobility.apply([[1, 0, 0]])[0] == pytest.approx([expected, 0, 0], abs=1e-6 * expected)
+
+
+@pytest.mark.parametrize(("backend", "tolerance"), [("direct", 1e-9), ("fmm", 1e-5)])
+def test_periodic_product_matches_beenakkers_ewald_sum(backend, tolerance):
+    random, box = np.random.default_rng(2), np.array([9.0, 12.0, 10.0])
+    points, forces = random.uniform(0, 1, (6, 3)) * box, random.normal(size=(6, 3)) + 1
+    expected = (
+        oracles.dense(points, np.full(6, 0.3), lambda x, y, a, _: oracles.beenakker(x - y, a, box)) @ forces.ravel()
+    )
+    found = Mobility(points, 0.3, boundary="periodic", box=box, backend=backend, tolerance=tolerance).apply(forces)
+    assert error(found.ravel(), expected) < tolerance
+
+
+def test_periodic_product_is_unchanged_by_a_shift_or_by_doubling_the_cell():
+    points, radii, forces = cloud("uniform", 1500)
+    options = {"boundary": "periodic", "backend": "fmm", "tolerance": 1e-4}
+    exact = Mobility(points, radii, boundary="periodic", box=[20, 20, 20], backend="direct").apply(forces)
+    shifted = Mobility(points + np.array([7.3, -51, 1e3]), radii, box=[20, 20, 20], **options).apply(forces)
+    doubled = Mobility(
+        np.vstack([points, points + np.array([0, 20, 0])]), np.tile(radii, 2), box=[20, 40, 20], **options
+    )
+    assert error(shifted, exact) < 1e-4
+    assert error(doubled.apply(np.vstack([forces, forces])), np.vstack([exact, exact])) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"radii": -1}, "radii must be positive"),
+        ({"radii": [1, 2, 3]}, "radii has shape"),
+        ({"positions": [[0, np.nan, 0]]}, "must be finite"),
+        ({"backend": "fm"}, "did you mean 'fmm'"),
+        ({"boundary": "periodic"}, "needs box"),
+        ({"boundary": "wall", "positions": [[0, 0, -1]]}, "below the wall"),
+        ({"tolerance": 0}, "must be positive"),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        Mobility(**({"positions": [[0, 0, 1]], "radii": 1.0} | changes))

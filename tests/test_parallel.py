@@ -1,0 +1,59 @@
+import pytest
+from helpers import SMALL_CASE, TESTS, assert_same_run, python, swim, write
+
+WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from hpc_swim.cli import main; sys.exit(main())"
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("script", ["product", "dynamics"])
+def test_ranks_agree_with_one_process(script, ranks):
+    assert python("-m", "mpi4py", TESTS / f"ranks/{script}.py", ranks=ranks).count("all checks passed") == ranks
+
+
+@pytest.mark.parametrize(("ranks", "count"), [(3, 7), (4, 2)])
+def test_output_is_the_same_on_any_rank_count(ranks, count, cli, tmp_path):
+    words = ["run", write(tmp_path / "case.toml", SMALL_CASE), "--set", f"species.0.count={count}", "--output"]
+    assert cli(*words, tmp_path / "one")[0] == 0
+    odd = tmp_path / ("a folder: with $odd 'names'\n" + "long" * 50)
+    assert swim(*words, odd, ranks=ranks).count("Finished at step 12") == 1
+    assert_same_run(tmp_path / "one", odd)
+
+
+def test_bad_input_gives_one_message_and_status_2_on_all_ranks(tmp_path):
+    case = write(tmp_path / "case.toml", SMALL_CASE.replace("strength", "strenght"))
+    report = "import os, sys; from hpc_swim.cli import main; os.write(1, b'status %d;' % main())"
+    out = python("-c", report, "run", case, "--output", tmp_path / "out", ranks=3)
+    assert out.count("status 2;") == 3
+    assert out.count("did you mean 'strength'") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_exception_on_one_rank_ends_all(tmp_path):
+    faulty = """if True:
+        import sys
+        from hpc_swim.cli import main
+        from hpc_swim.solver.system import BatchSystem
+        from mpi4py import MPI
+        working, calls = BatchSystem.to_body, iter([1, 1, 1, MPI.COMM_WORLD.rank != 1] + [1] * 9999)
+        BatchSystem.to_body = lambda *arguments: working(*arguments) * (1 / next(calls))
+        sys.exit(main())
+    """
+    case = write(tmp_path / "case.toml", SMALL_CASE)
+    assert "ZeroDivisionError" in python("-c", faulty, "run", case, "--output", tmp_path / "out", ranks=2, status=1)
+
+
+def test_without_petsc_one_process_gives_the_same_and_several_refuse(cli, tmp_path):
+    words = ["run", write(tmp_path / "case.toml", SMALL_CASE), "--output"]
+    assert cli(*words, tmp_path / "petsc")[0] == 0
+    python("-c", WITHOUT.format(["petsc4py"]), *words, tmp_path / "scipy")
+    assert_same_run(tmp_path / "petsc", tmp_path / "scipy")
+    for package in ("petsc4py", "mpi4py"):
+        out = python("-c", WITHOUT.format([package]), *words, tmp_path / "no", ranks=2, status=2)
+        assert out.count(f"launched on 2 ranks, but {package}") == 1
+    assert not (tmp_path / "no").exists()
+
+
+def test_doctor_finds_the_full_stack(tmp_path):
+    out = swim("doctor", ranks=2, cwd=tmp_path)
+    assert all(words in out for words in ("PETSc", "MPI", "(parallel)", "FMM3D", "its parts agree"))
+    assert not list(tmp_path.iterdir())
