@@ -21,7 +21,7 @@ def rpy(r, a, b):
 
 
 def blake_image(x, y):
-    """Blake, Proc. Camb. Phil. Soc. 70, 303 (1971): the wall's share of the flow at x from a force at y, (..., 3, 3)."""
+    """Blake, Proc. Camb. Phil. Soc. 70, 303 (1971): the wall's share of the flow at x from a force at y."""
     h = y[..., 2, None, None]
     big = x - y * [1, 1, -1]
     d = np.linalg.norm(big, axis=-1)[..., None, None]

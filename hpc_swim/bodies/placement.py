@@ -74,6 +74,8 @@ def separate(comm: Comm, scatters: list[Scatter], wall: bool, box: np.ndarray | 
                 rows += move
                 if box is None or not np.array_equal(scatter.region, [np.zeros(3), box]):
                     np.clip(rows, scatter.region[0], scatter.region[1], out=rows)
+                else:
+                    rows %= box
                 if wall:
                     rows[:, 2] = np.maximum(rows[:, 2], (spheres[..., 3] - spheres[..., 2]).max(axis=1))
         spheres = np.vstack([placed(i) for i in listed])

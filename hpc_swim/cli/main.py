@@ -52,7 +52,7 @@ def main(words: Sequence[str] | None = None) -> int:
     comm = None
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        warnings.simplefilter("ignore", RuntimeWarning)  # non-finite results are caught and reported where they matter
+        warnings.simplefilter("ignore")  # libraries' deprecations are not the user's, and overflows are caught later
         warnings.simplefilter("default", InputWarning)
         try:
             arguments = parse(words)

@@ -104,11 +104,12 @@ class Simulation:
         with _thread_pools().limit(limits=1) if self._comm.size > 1 else nullcontext():
             yield
 
-    def _current(self) -> State:
-        if self._state is None:
-            with self._one_thread():
-                self._state = self._stepper.solved(first_state(self._comm, self._plan, self._given))
-            self._given = []
+    def _current(self, solved: bool = True) -> State:
+        with self._one_thread():
+            if self._state is None:
+                self._state, self._given = first_state(self._comm, self._plan, self._given), []
+            if solved and not self._state.guess_times:
+                self._state = self._stepper.solved(self._state)
         return self._state
 
     @property
@@ -122,17 +123,17 @@ class Simulation:
             for _ in range(count):
                 self._state = self._stepper.advance(self._state)
 
-    def _gathered(self) -> np.ndarray:
-        bodies, rows = body_rows(self._plan, self._current())
+    def _gathered(self, solved: bool) -> np.ndarray:
+        bodies, rows = body_rows(self._plan, self._current(solved))
         return self._comm.concatenate(rows)[np.argsort(self._comm.concatenate(bodies))]
 
     def poses(self) -> np.ndarray:
         """(bodies, 7) in input order: position, then quaternion with the scalar first. Every rank gets all rows."""
-        return self._gathered()[:, :7]
+        return self._gathered(solved=False)[:, :7]
 
     def velocities(self) -> np.ndarray:
         """(bodies, 6) in input order: linear, then angular, in the lab frame."""
-        return self._gathered()[:, 7:]
+        return self._gathered(solved=True)[:, 7:]
 
     def flow(self, points: ArrayLike) -> np.ndarray:
         """Fluid velocity (n, 3) at points (n, 3), which must be the same on all ranks."""

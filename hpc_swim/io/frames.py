@@ -55,7 +55,7 @@ class FrameWriter:
     """All methods are collective."""
 
     def __init__(self, comm: Comm, folder: Path, header: Header) -> None:
-        self._comm, self._folder, self._header = comm, folder, header
+        self._comm, self._folder, self._header = comm, folder.absolute(), header
         self._share = comm.share(header.body_count)
         self._run = max(1, min(_BUFFER_FRAMES, _BUFFER_BYTES * comm.size // (_ROW_BYTES * header.body_count)))
         self._segments: list[_Segment] = []

@@ -82,6 +82,22 @@ def write_rows(comm: Comm, dataset: h5py.Dataset, where: Any, rows: np.ndarray) 
         dataset[where] = rows
 
 
+@contextmanager
+def _opened_by_all(comm: Comm, path: Path) -> Iterator[h5py.File]:
+    """MPI-IO gets the bare name, from inside the folder: Open MPI crashes on long paths, and ROMIO on colons."""
+    if comm.size == 1:
+        with h5py.File(path, "r+") as file:
+            yield file
+        return
+    before = Path.cwd()
+    os.chdir(path.parent)
+    try:
+        with h5py.File(path.name, "r+", driver="mpio", comm=comm.mpi) as file:
+            yield file
+    finally:
+        os.chdir(before)
+
+
 def write_file(
     comm: Comm,
     path: Path,
@@ -92,7 +108,7 @@ def write_file(
 ) -> None:
     """Rank 0 lays out a file of about `size` bytes, and all ranks fill it through MPI-IO. Collective.
 
-    `finish` is called on all ranks with the closed file, just before it is renamed to `path`.
+    `fill` may run in another working directory. `finish` is called on all ranks with the closed file, just before it is renamed to `path`.
     """
 
     def begin() -> Path:
@@ -107,8 +123,7 @@ def write_file(
     try:
         partial = comm.on_root(begin)
         if fill is not None:
-            driver = {"driver": "mpio", "comm": comm.mpi} if comm.size > 1 else {}
-            with comm.agreeing(), writing(path), h5py.File(partial, "r+", **driver) as file:
+            with comm.agreeing(), writing(path), _opened_by_all(comm, partial) as file:
                 fill(file)
             with comm.agreeing(), writing(path):
                 sync(partial)

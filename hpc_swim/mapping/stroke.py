@@ -76,8 +76,9 @@ def follow_stroke(species: Species, period: float, phases: int, viscosity: float
         return linkage.closed(poses[None], np.array([time]))[0] if linkage else poses
 
     try:
-        poses = moved(species.rest_poses, loads[0], 0.0)
+        poses = species.rest_poses
         for _ in range(_MOST_STROKES):
+            poses = moved(poses, np.zeros((len(poses), 6)), 0.0)
             samples, travelled = [], IDENTITY
             first = poses = compose(inverse(poses[0]), poses)
             for phase in range(phases):

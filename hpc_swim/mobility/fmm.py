@@ -122,7 +122,7 @@ class FastSum:
 
         All the heavy work lies between the same two exchanges, so a rank slow in one part may catch up in another.
         """
-        basis = basis_for(self._comm, tier, self._grid.aspect)
+        basis = basis_for(self._comm, tier, self._grid.aspect, self._cloud.wall)
         forces = self._with_ghosts(forces)
         out = np.zeros_like(forces)
         with self._tally.timing("expansions"):

@@ -87,7 +87,7 @@ class Grid:
 
 
 def _fmm3d_cost(shape: list[int], floor: int | None, costs: Costs) -> float:
-    return math.prod(shape) * costs.fmm3d_cell * (1 if floor is None else 2)
+    return math.prod(shape) * costs.fmm3d_cell * (1 if floor is None else 3.3)
 
 
 def _tree_cost(count: int, leaves: list[int], levels: int, periodic: bool, costs: Costs) -> float:

@@ -19,7 +19,7 @@ BACKENDS = ("auto", "direct", "fmm")
 
 _SAMPLES = 48
 _EWALD_PAIR_COST = 30.0
-_WALL_ERROR = 4.0  # the images hold derivatives of the Stokeslet, which the modes follow less well
+_WALL_ERROR = 2.2  # the images hold derivatives of the Stokeslet, which the modes follow less well
 
 
 def _above_wall(positions: np.ndarray, radii: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:

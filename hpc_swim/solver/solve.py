@@ -16,6 +16,7 @@ from .system import Batch, BatchSystem
 
 _CHECK_EVERY = 10  # solves between checks of the product against the direct sum
 _CANCELLATION = 5.0  # cells cut through force-free bodies, which makes errors this much larger than for random forces
+_RESIDUAL_SHARE = 0.6  # of the tolerance: the velocities' error is about 1.2 residuals, and the product adds its own
 _ROUNDING = 1e-13  # relative to the blobs' velocities, no smaller residual can be reached
 
 
@@ -196,7 +197,7 @@ class BodySolver:
             rhs = slip + rigid - equations.flow(lambda forces: self._first_product(product, forces), trial, motions)
             residual = start = comm.norm(rhs)
             while True:
-                goal = max(settings.tolerance * scale, _ROUNDING * max(flowing, start))
+                goal = max(_RESIDUAL_SHARE * settings.tolerance * scale, _ROUNDING * max(flowing, start))
                 if residual > goal:
                     # The correction is small, so its products may be less accurate than the first.
                     slack = 0.2 * flowing / residual
