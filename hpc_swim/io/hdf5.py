@@ -108,7 +108,8 @@ def write_file(
 ) -> None:
     """Rank 0 lays out a file of about `size` bytes, and all ranks fill it through MPI-IO. Collective.
 
-    `fill` may run in another working directory. `finish` is called on all ranks with the closed file, just before it is renamed to `path`.
+    `fill` may run in another working directory. `finish` is called on all ranks with the closed file, just before it
+    is renamed to `path`.
     """
 
     def begin() -> Path:

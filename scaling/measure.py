@@ -1,0 +1,91 @@
+"""One point of a study: a few steps on the ranks that this is launched on, written as JSON. See study.py."""
+
+import argparse
+import json
+import math
+import resource
+import time
+from pathlib import Path
+
+import workload as w  # first, as it limits BLAS to one thread
+
+# isort: split
+import numpy as np
+
+import hpc_swim
+from hpc_swim.dynamics.versions import versions
+from hpc_swim.parallel import world
+
+
+def lattice(count: int, depth: int | None = None, spacing: float = w.SPACING) -> np.ndarray:
+    """The first `count` places of a nearly cubic block, or of a square layer."""
+    z = depth or round(count ** (1 / 3))
+    y = round(math.sqrt(count / z))
+    return w.lattice_poses((-(-count // (y * z)), y, z), spacing)[:count]
+
+
+def poses_of(shape: str, count: int) -> np.ndarray:
+    if shape != "cluster":
+        return lattice(count, 2 if shape == "layer" else None)
+    core = lattice(round(0.9 * count))  # in a tenth of the volume, off centre
+    low, high = core[:, :3].min(axis=0) - 2.3, core[:, :3].max(axis=0) + 2.3
+    side = (10 * np.prod(high - low)) ** (1 / 3)
+    halo = lattice(round(count / 8), spacing=side / (count / 8) ** (1 / 3)) - [*[side / 8] * 3, 0, 0, 0, 0]
+    halo = halo[((halo[:, :3] < low) | (halo[:, :3] > high)).any(axis=1)]
+    return np.vstack([core, np.random.default_rng(0).permutation(halo)[: count - len(core)]])
+
+
+def make_case(arguments: argparse.Namespace) -> hpc_swim.Case:
+    return w.squirmer_case(
+        poses_of(arguments.shape, arguments.swimmers),
+        arguments.warm_up + arguments.steps,
+        fluid=hpc_swim.Fluid(boundary="wall" if arguments.shape == "layer" else "none"),
+        solver=hpc_swim.Solver(arguments.tolerance, "fmm" if arguments.swimmers >= 500 else "auto"),
+        repulsion=hpc_swim.Repulsion(1.0, 0.1),
+    )
+
+
+def measure(arguments: argparse.Namespace) -> None:
+    comm = world()
+    simulation = hpc_swim.Simulation(make_case(arguments) if comm.is_root else None)
+    simulation.step(arguments.warm_up)
+    tally, products = simulation._tally, 0
+    tally.seconds.clear()
+    tally.counts.clear()
+    comm = simulation._comm
+    comm.sum(0)
+    comm.messages = comm.bytes = 0
+    started = time.perf_counter()
+    for _ in range(arguments.steps):
+        simulation.step()
+        products += simulation._stepper.effort.products
+    seconds = comm.max(time.perf_counter() - started) / arguments.steps
+    own = {
+        "seconds": {name: value / arguments.steps for name, value in tally.seconds.items()},
+        "counts": {
+            name: value / products
+            for name, value in {**tally.counts, "messages": comm.messages, "bytes": comm.bytes}.items()
+        },
+        "peak_bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+    }
+    result = {
+        **vars(arguments),
+        "output": None,
+        "ranks": comm.size,
+        "seconds": seconds,
+        "products": products / arguments.steps,
+    }
+    result |= {"by_rank": comm.collect(own), "processor": w.processor(), "versions": versions()}
+    if comm.is_root:
+        arguments.output.write_text(json.dumps(result, indent=1))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--swimmers", type=int, required=True)
+    parser.add_argument("--shape", choices=["cube", "layer", "cluster"], default="cube")
+    parser.add_argument("--steps", type=int, default=5)
+    parser.add_argument("--warm-up", type=int, default=3, help="steps before the timed ones")
+    parser.add_argument("--tolerance", type=float, default=1e-4)
+    measure(parser.parse_args())

@@ -1,0 +1,58 @@
+"""Run a strong or a weak scaling study of squirmers at 10 %. report.py turns its results into tables and plots.
+
+    python scaling/study.py strong --ranks 1 2 --swimmers 4096
+    python scaling/study.py weak --ranks 1 2 --swimmers 4096      # swimmers on each rank
+
+Other options (--shape, --steps, --warm-up, --tolerance) go to measure.py. On a cluster, use the scripts in jobs/.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+LAUNCHERS = {"mpiexec": ["mpiexec", "-n"], "srun": ["srun", "--cpus-per-task=1", "--kill-on-bad-exit=1", "--ntasks"]}
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+} | dict(os.environ)
+
+
+def doubling(most: int) -> list[int]:
+    return sorted({2**power for power in range(most.bit_length())} | {most})
+
+
+def launcher(name: str, ranks: int) -> list[str]:
+    words = [*LAUNCHERS[name], str(ranks)]
+    if name == "srun":  # fill nodes one after another
+        nodes = int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
+        words.append(f"--nodes={min(nodes, -(-ranks * nodes // int(os.environ.get('SLURM_NTASKS', ranks))))}")
+    return words
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("kind", choices=["strong", "weak"])
+    parser.add_argument("--ranks", type=int, nargs="+", help="default: 1, 2, 4 ... up to the job's ranks or the cores")
+    parser.add_argument("--swimmers", type=int, default=4096, help="in all (strong), or on each rank (weak)")
+    parser.add_argument("--launcher", choices=LAUNCHERS, default="mpiexec")
+    parser.add_argument("--output", type=Path, default=Path("runs/scaling"))
+    arguments, others = parser.parse_known_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for ranks in arguments.ranks or doubling(int(os.environ.get("SLURM_NTASKS") or os.cpu_count() or 1)):
+        swimmers = arguments.swimmers * (ranks if arguments.kind == "weak" else 1)
+        result = arguments.output / f"{arguments.kind}-{ranks:05d}.json"
+        program = [
+            sys.executable,
+            "-m",
+            "mpi4py",
+            Path(__file__).with_name("measure.py"),
+            result,
+            "--swimmers",
+            str(swimmers),
+        ]
+        subprocess.run([*launcher(arguments.launcher, ranks), *program, *others], check=True, env=ENVIRONMENT)
+        print(f"Wrote {result}.", flush=True)

@@ -1,0 +1,199 @@
+import os
+import resource
+import shutil
+import signal
+import time
+
+import h5py
+import numpy as np
+import pytest
+from helpers import ROOT, SMALL_CASE, TESTS, assert_same_run, frames, logged_steps, python, start, swim, wait_for, write
+
+import hpc_swim as hs
+
+ENDLESS = ["--set", "time.steps=1000000", "time.checkpoint_every=3"]
+
+
+@pytest.fixture
+def case(tmp_path):
+    return write(tmp_path / "case.toml", SMALL_CASE)
+
+
+def whole(case, steps=12):
+    hs.Simulation(hs.load_case(case, {"time.steps": steps})).run(case.parent / "whole", overwrite=True)
+    return case.parent / "whole"
+
+
+def stopped_at(case, step, **overrides):
+    seen = []
+    simulation = hs.Simulation(hs.load_case(case, overrides))
+    report = simulation.run(
+        case.parent / "out", resume=True, progress=seen.append, stop=lambda: "asked" if seen[-1].step >= step else None
+    )
+    assert (report.step, report.stopped) == (step, "asked")
+    return case.parent / "out"
+
+
+def snapshot(folder):
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
+
+
+def test_resume_on_other_rank_counts_extends_without_a_stray_frame(case, tmp_path):
+    for ranks, steps in ((2, 5), (3, 9), (1, 12)):
+        swim("run", case, "--output", tmp_path / "out", "--resume", "--set", f"time.steps={steps}", ranks=ranks)
+        assert frames(tmp_path / "out")[0][-1] == steps
+    assert_same_run(tmp_path / "out", whole(case))
+
+
+def test_a_finished_run_is_left_alone_and_never_overwritten_unasked(case, cli):
+    out = whole(case)
+    write(out / "notes.txt", "mine")
+    before = snapshot(out)
+    assert cli("run", case, "--output", out, "--resume")[0] == 0
+    status, _, message = cli("run", case, "--output", out)
+    assert (status, "--overwrite" in message) == (2, True)
+    assert cli("run", case, "--output", out, "--overwrite", "--set", "fluid.viscosity=-1")[0] == 2
+    assert snapshot(out) == before
+    assert cli("run", case, "--output", out, "--overwrite", "--set", "time.steps=3")[0] == 0
+    assert frames(out)[0] == [0, 2, 3]
+    assert (out / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("setting", "key"),
+    [
+        ("fluid.viscosity=2", "fluid.viscosity"),
+        ("time.dt=0.01", "time.dt"),
+        ("species.0.b2=1", "b2"),
+        ("gravity.blob_weight=1", "gravity"),
+    ],
+)
+def test_changed_physics_is_refused_by_key(case, cli, setting, key):
+    out = stopped_at(case, 3)
+    before = snapshot(out)
+    status, _, message = cli("run", case, "--output", out, "--resume", "--set", setting)
+    assert (status, key in message) == (2, True)
+    assert snapshot(out) == before
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-99] + bytes([b[-99] ^ 1]) + b[-98:]]
+)
+def test_a_damaged_checkpoint_falls_back_on_the_previous(case, cli, damage):
+    out = stopped_at(case, 7)
+    (out / "checkpoint.h5").write_bytes(damage((out / "checkpoint.h5").read_bytes()))
+    status, text, message = cli("run", case, "--output", out, "--resume")
+    assert (status, "damaged" in message, "Resuming from step 4" in text) == (0, True, True)
+    assert_same_run(out, whole(case))
+
+
+def test_results_without_a_good_checkpoint_are_not_lost(case, cli):
+    out = stopped_at(case, 7)
+    for path in out.glob("checkpoint*"):
+        path.write_bytes(b"nonsense")
+    assert cli("run", case, "--output", out, "--resume")[0] == 2
+    for path in out.glob("checkpoint*"):
+        path.unlink()
+    assert cli("run", case, "--output", out, "--resume")[0] == 0
+    assert frames(out / "earlier-1")[0] == [0, 2, 4, 6]
+
+
+def test_an_unfinished_run_can_be_moved_read_and_finished(case, cli, tmp_path):
+    out = stopped_at(case, 70, **{"time.steps": 80, "time.checkpoint_every": 1}).rename(tmp_path / "moved")
+    assert len(list((out / "segments").iterdir())) < 20
+    assert np.abs(frames(out)[1] - frames(whole(case, 70))[1]).max() < 1e-7
+    assert cli("run", case, "--output", out, "--resume", "--set", "time.steps=80")[0] == 0
+    (tmp_path / "alone").mkdir()
+    shutil.copy(out / "trajectory.h5", tmp_path / "alone")
+    assert np.array_equal(frames(tmp_path / "alone")[1], frames(out)[1])
+    assert_same_run(out, whole(case, 80))
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 1), (signal.SIGINT, 1)])
+def test_signals_stop_at_a_checkpoint(case, cli, tmp_path, number, ranks):
+    out = tmp_path / "out"
+    process = start("run", case, "--output", out, *ENDLESS, ranks=ranks)
+    try:
+        wait_for(lambda: len(logged_steps(out)) > 4)
+        process.send_signal(number)
+        assert f"{number.name} was received" in process.communicate(timeout=100)[0]
+    finally:
+        process.terminate()
+    assert process.returncode == 0
+    last = logged_steps(out)[-1]
+    assert (
+        f"Resuming from step {last}."
+        in cli("run", case, "--output", out, "--resume", "--set", f"time.steps={last + 3}")[1]
+    )
+    assert_same_run(out, whole(case, last + 3))
+
+
+@pytest.mark.parametrize("by_slurm", [False, True])
+def test_time_limits_stop_at_a_checkpoint_after_some_progress(case, cli, tmp_path, monkeypatch, by_slurm):
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) * by_slurm))
+    status, text, _ = cli(
+        "run", case, "--output", tmp_path / "out", *ENDLESS, *["--walltime", "00:00:01"] * (not by_slurm)
+    )
+    assert (status, "walltime" in text) == (0, True)
+    assert (
+        (tmp_path / "out/status.txt").read_text().startswith(f"stopped at step {logged_steps(tmp_path / 'out')[-1]} ")
+    )
+
+
+def test_a_second_job_is_refused_but_a_dead_one_blocks_nothing(case, cli, tmp_path):
+    out = tmp_path / "out"
+    process = start("run", case, "--output", out, *ENDLESS, "time.dt=0.001")
+    try:
+        wait_for(lambda: len(logged_steps(out)) > 7)
+        assert np.isfinite(frames(out)[1][:3]).all()
+        status, _, message = cli("run", case, "--output", out, "--overwrite")
+        assert (status, "in use" in message) == (2, True)
+    finally:
+        process.kill()
+        process.communicate()
+    assert cli("run", case, "--output", out, "--resume", "--set", "time.dt=0.001")[0] == 0
+
+
+def test_kills_at_random_moments_lose_nothing():
+    assert "5 kills" in python(ROOT / "validation/soak.py", "--kills", 5)
+
+
+def test_a_full_quota_ends_the_run_with_its_cause_and_a_good_checkpoint(case, cli, tmp_path):
+    out = stopped_at(case, 5)
+    message = swim(
+        "run",
+        case,
+        "--output",
+        out,
+        "--resume",
+        status=3,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000)),
+    )
+    assert os.strerror(27) in message
+    assert "Traceback" not in message
+    assert "Resuming from step 5" in cli("run", case, "--output", out, "--resume")[1]
+    assert_same_run(out, whole(case))
+
+
+def test_a_failed_solve_or_an_overflow_keeps_the_last_state(case, cli):
+    out = stopped_at(case, 5)
+    status, _, message = cli("run", case, "--output", out, "--resume", "--set", "solver.max_iterations=1")
+    assert (status, "did not converge" in message, "checkpoint is at step 5" in message) == (3, True, True)
+    status, _, message = cli(
+        "run", case, "--output", out, "--overwrite", "--set", "species.0.force=[1e39,0,0]", "time.dt=1e30"
+    )
+    assert (status, "finite" in message, "checkpoint is at step 0" in message) == (3, True, True)
+    assert np.isfinite(frames(out)[1]).all()
+
+
+def test_files_of_format_1_open_and_resume(tmp_path):
+    old = shutil.copytree(TESTS / "formats/1", tmp_path / "old")
+    with hs.Trajectory(old / "out") as run:
+        assert run.steps.tolist() == [0, 2, 4]
+        assert np.isfinite(run.flow([[9, 9, 9]])).all()
+    hs.Simulation(hs.load_case(old / "case.toml")).run(old / "out", resume=True)
+    assert_same_run(old / "out", whole(old / "case.toml"))
+    with h5py.File(old / "out/trajectory.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(hs.InputError, match="upgrade hpc-swim"):
+        hs.Trajectory(old / "out")
