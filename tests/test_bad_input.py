@@ -73,7 +73,8 @@ def test_what_we_cannot_honour_is_refused_by_name(line, words, folder, cli):
 
 def test_surprises_in_an_imported_input_are_warned_of(folder, cli):
     write(folder / "user_defined_functions.py", "raise SystemExit(9)")
-    text = "mobility_vector_prod_implementation numba_no_wall\ndomain no_wall\nblob_radius 0.2\nn_step 3\nstructure s.vertex s.clones"
+    text = "mobility_vector_prod_implementation numba_no_wall\ndomain no_wall\n"
+    text += "blob_radius 0.2\nn_step 3\nstructure s.vertex s.clones"
     status, _, message = cli("check", write(folder / "new.dat", text))
     assert status == 0
     for words in ("did you mean 'n_steps'", "user_defined_functions.py", "gravity is on", "the wall force is on"):
@@ -84,7 +85,8 @@ def test_imported_bodies_keep_their_order_and_radii_act_only_with_a_radii_produc
     write(tmp_path / "b.vertex", "1\n0 0 0 2.0")
     for name, x in (("first", 0), ("second", 1e9)):
         write(tmp_path / f"{name}.clones", f"1\n{x} 0 0 1 0 0 0")
-    text = "obstacle b.vertex second.clones\nstructure b.vertex first.clones\ndomain no_wall\ng 1\nrepulsion_strength_wall 0\n"
+    text = "obstacle b.vertex second.clones\nstructure b.vertex first.clones\n"
+    text += "domain no_wall\ng 1\nrepulsion_strength_wall 0\n"
     own = hs.load_case(write(tmp_path / "a.dat", text + "mobility_vector_prod_implementation radii_numba_no_wall"))
     with pytest.warns(hs.InputWarning, match="radii in b.vertex are ignored"):
         common = hs.load_case(write(tmp_path / "b.dat", text + "mobility_vector_prod_implementation numba_no_wall"))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import orth, solve
+from scipy.linalg import lstsq, orth, solve
 
 from ..bodies import Body, Species, rigid_motions
 from ..errors import InputError, check_array, check_number, warn
@@ -13,6 +13,8 @@ from .shell import net_loads
 
 MOST_MAPPED_BLOBS = 3000
 _NOISE = 1e-14  # singular values below this fraction of the largest carry rounding errors only
+_SHELL_WEIGHT = 1e5  # in a near fit: a relative error of 1e-7 on the shell weighs as much as 1e-2 near the body
+_RIDGE = 1e-3  # keeps forces small that neither surface can see
 _GROWTH = 3.0  # how much larger the slip may become for the sake of the flow's last digits
 
 
@@ -79,7 +81,7 @@ def _rank(residuals: np.ndarray, slips: np.ndarray) -> int:
     return rough + int(np.argmax(np.append(slips[rough:], np.inf) > _GROWTH * slips[rough])) - 1
 
 
-def fit_forces(matrix: np.ndarray, flows: np.ndarray, slip_matrix: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+def _fit_forces(matrix: np.ndarray, flows: np.ndarray, slip_matrix: np.ndarray, rigid: np.ndarray) -> np.ndarray:
     """Truncated least squares for matrix @ x = flows (rows, phases), where slip = slip_matrix @ x - rigid."""
     left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
     usable = strengths > _NOISE * strengths[0]
@@ -95,7 +97,17 @@ def fit_forces(matrix: np.ndarray, flows: np.ndarray, slip_matrix: np.ndarray, r
     return right[:rank].T @ amplitudes[:rank]
 
 
-def finish_map(
+def _fit_both(matrices: list[np.ndarray], flows: list[np.ndarray]) -> np.ndarray:
+    """Least squares on the shell and near the body at once, with each flow's error relative to its size."""
+    weights = [weight / (np.linalg.norm(flow) or 1.0) for weight, flow in zip((_SHELL_WEIGHT, 1.0), flows, strict=True)]
+    count = matrices[0].shape[1]
+    ridge = _RIDGE * weights[1] * np.abs(matrices[1]).max(initial=0.0) * np.eye(count)
+    stacked = np.vstack([weights[0] * matrices[0], weights[1] * matrices[1], ridge])
+    wanted = np.vstack([weights[0] * flows[0], weights[1] * flows[1], np.zeros((count, flows[0].shape[1]))])
+    return lstsq(stacked, wanted, cond=_NOISE, lapack_driver="gelsy")[0]
+
+
+def _finish_map(
     body: Body, forces: np.ndarray, velocity: np.ndarray, period: float | None, flow_error: float
 ) -> SwimmerMap:
     """From force- and torque-free blob forces (3 blobs, phases) at unit viscosity."""
@@ -109,19 +121,24 @@ def finish_map(
     return SwimmerMap(body, slip.T.reshape(len(velocity), -1, 3), velocity, period, velocity_error, flow_error)
 
 
-def load_basis(body: Body) -> np.ndarray:
+def _load_basis(body: Body) -> np.ndarray:
     """Orthonormal columns. Blob forces orthogonal to them have no net force and no net torque."""
     if len(body) > MOST_MAPPED_BLOBS:
         raise InputError(f"the body has {len(body)} blobs; a map may have at most {MOST_MAPPED_BLOBS}")
     return orth(rigid_motions((body.blobs - body.centroid) / body.radii.max()), rcond=1e-10)
 
 
-def without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return columns - basis @ (basis.T @ columns)
 
 
 def map_swimmer(
-    points: ArrayLike, flow: ArrayLike, velocity: ArrayLike, body: Body, period: float | None = None
+    points: ArrayLike,
+    flow: ArrayLike,
+    velocity: ArrayLike,
+    body: Body,
+    period: float | None = None,
+    near: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> SwimmerMap:
     """Find the slip with which `body` swims at exactly `velocity`, and drives nearly `flow`.
 
@@ -130,6 +147,7 @@ def map_swimmer(
         flow: (m, 3) there, with the fluid at rest far away.
         velocity: linear (3,), or linear and angular (6,), about the origin.
         period: makes the slip time-dependent. Then `flow` and `velocity` have a first axis of equally spaced phases.
+        near: points that hug the swimmer, and the flow there. The freedom that the shell leaves is spent on these.
     """
     points = check_array("points", points, (None, 3))
     if not isinstance(body, Body):
@@ -150,12 +168,18 @@ def map_swimmer(
     velocities = np.pad(velocities, ((0, 0), (0, 6 - velocities.shape[1])))
     _check_shell(points, flows[np.linalg.norm(flows, axis=(1, 2)).argmax()], body)
 
-    loaded, wanted = load_basis(body), flows.reshape(len(flows), -1).T
+    loaded, wanted = _load_basis(body), flows.reshape(len(flows), -1).T
     to_shell = dense_mobility(points, 0.0, body.blobs, body.radii, 1.0)
     forces = np.zeros((len(loaded), len(flows)))
-    if len(body) > 1:
-        on_body = without(loaded, dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0)).T
+    if near is not None:
+        near_points = check_array("the near points", near[0], (None, 3))
+        near_flow = check_array("the near flow", near[1], (*flows.shape[: period is not None], *near_points.shape))
+        to_near = dense_mobility(near_points, 0.0, body.blobs, body.radii, 1.0)
+        matrices = [_without(loaded, matrix.T).T for matrix in (to_shell, to_near)]
+        forces = _without(loaded, _fit_both(matrices, [wanted, near_flow.reshape(len(flows), -1).T]))
+    elif len(body) > 1:
+        on_body = _without(loaded, dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0)).T
         rigid = rigid_motions(body.blobs) @ velocities.T
-        forces = without(loaded, fit_forces(without(loaded, to_shell.T).T, wanted, on_body, rigid))
+        forces = _without(loaded, _fit_forces(_without(loaded, to_shell.T).T, wanted, on_body, rigid))
     flow_error = float(np.linalg.norm(to_shell @ forces - wanted) / (np.linalg.norm(wanted) or 1.0))
-    return finish_map(body, forces, velocities, period, flow_error)
+    return _finish_map(body, forces, velocities, period, flow_error)

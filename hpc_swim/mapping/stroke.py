@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import logm
 
-from ..bodies import Species, rigid_motions
+from ..bodies import Species
 from ..bodies.poses import IDENTITY, compose, displaced, inverse, matrices
 from ..errors import InputError, RunError, check_array
-from ..mobility import Mobility, dense_mobility
+from ..mobility import Mobility
 from ..parallel import Comm
 from ..solver import Batch, BodySolver, Fluid, Solver
+from .porous import resistance
 
 _MOST_STROKES = 30
 
@@ -46,11 +47,8 @@ class Stroke:
 
     def mean_resistance(self) -> np.ndarray:
         """(6, 6) at unit viscosity: the swimmer's resistance to rigid motion, with its shape frozen at each phase."""
-        total = np.zeros((6, 6))
-        for blobs in self.species.positions(self.poses):
-            motions, radii = rigid_motions(blobs), self.species.radii
-            total += motions.T @ np.linalg.solve(dense_mobility(blobs, radii, blobs, radii, 1.0), motions)
-        return total / len(self.poses)
+        shapes = self.species.positions(self.poses)[:: max(1, len(self.poses) // 8)]
+        return np.mean([resistance(blobs, self.species.radii) for blobs in shapes], axis=0)
 
 
 def _screw(pose: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One rigid body's own mobility in bulk, factored once in its frame: a block of the preconditioner."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.spatial import cKDTree
 
 from ..bodies import Body, rigid_motions
@@ -64,7 +64,11 @@ class Block:
 
     def solve(self, velocities: np.ndarray) -> np.ndarray:
         """Blob forces from blob velocities, both (bodies, 3 blobs), for bodies that are alone and held still."""
+        if not velocities.any():  # as for the slip of an obstacle
+            return np.zeros_like(velocities)
         if not self._patches:
+            if len(velocities) == 1:  # bound by memory, so read half of the matrix only
+                return blas.dsymv(1.0, self._inverse, velocities[0])[None]
             return velocities @ self._inverse
         forces = np.empty_like(velocities)
         for patch, core, inverse in self._patches:

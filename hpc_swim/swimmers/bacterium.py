@@ -8,8 +8,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial import cKDTree
 
 from ..bodies import Body, Joint, Species, shapes
-from ..errors import InputError, check_flag, check_integer, check_number
+from ..errors import InputError, check_choice, check_flag, check_integer, check_number
 from ..mapping import Stroke, SwimmerMap, follow_stroke, map_swimmer, shell_grid
+from ..mapping.porous import porous_tail
 from .model import settle, settle_positive
 
 _DEFAULT_SPEED = 100.0
@@ -30,6 +31,8 @@ class Bacterium:
         motor_torque: drives the motor instead of a speed.
         resolved: True simulates head and flagellum. False maps the mean over a turn to one rigid body with slip.
         carry_spin: leaves the mapped body's spin about its axis to the slip, which allows far longer time steps.
+        fit: "shell" is the paper's map. "near" is made for walls: a porous envelope with the real swimmer's drag, and a
+            slip that also fits the flow close to it.
         shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip.
     """
 
@@ -43,6 +46,7 @@ class Bacterium:
     motor_torque: float | None = None
     resolved: bool = False
     carry_spin: bool = True
+    fit: str = "shell"
     shell_radius: float | None = None
     shell_order: int = 16
 
@@ -57,6 +61,7 @@ class Bacterium:
                     )
         if self.motor_speed is not None and self.motor_torque is not None:
             raise InputError("motor_speed and motor_torque are both given, but each fixes the other; remove one")
+        check_choice("fit", self.fit, ("shell", "near"))
         settle(
             self,
             blobs=check_integer("blobs", self.blobs, least=12, most=2562),
@@ -135,15 +140,32 @@ class Bacterium:
         tube = shapes.rings(self._width(heights), heights + base, radius)
         return Body(np.vstack([head.blobs, tube]), np.append(head.radii, np.full(len(tube), radius)))
 
+    def _hugging_points(self) -> np.ndarray:
+        """About a blob's radius outside the head, and a blob's diameter outside what the flagellum sweeps."""
+        head, flagellum, base = self._parts()
+        radius, tip = float(flagellum.radii[0]), base + flagellum.blobs[-1, 2]
+        around, outside = self.amplitude + 3 * radius, self.head_radius + 1.5 * float(head.radii[0])
+        ball = shell_grid(math.isqrt(self.blobs) + 1, outside)[0]
+        heights = np.arange(0, tip + around, 1.5 * radius)
+        widths = np.sqrt(around**2 - np.maximum(heights - tip, 0) ** 2)
+        tube = shapes.rings(widths, heights, 1.2 * radius)
+        ball = ball[(ball[:, 2] < 0) | (np.hypot(ball[:, 0], ball[:, 1]) > around)]
+        return np.vstack([ball, tube[np.linalg.norm(tube, axis=1) > outside]])
+
     def map(self, viscosity: float = 1.0) -> SwimmerMap:
-        stroke, body = self.stroke(viscosity), self.envelope()
+        stroke, body, near = self.stroke(viscosity), self.envelope(), None
+        if self.fit == "near":
+            body = porous_tail(body, self.blobs, stroke.mean_resistance())
+            hugging = self._hugging_points()
+            near = hugging, stroke.flows(hugging).mean(axis=0)
         reach = float(np.linalg.norm(body.blobs, axis=1).max())
         points = shell_grid(self.shell_order, self.shell_radius or 1.47 * reach)[0]
         velocity = stroke.mean_velocity * [1, 1, 1, 1, 1, not self.carry_spin]
         if self.carry_spin:  # sideways drift, a trace of the head's blobs, averages out as the real head spins
             velocity[[0, 1, 3, 4]] = 0
         return replace(
-            map_swimmer(points, stroke.flows(points).mean(axis=0), velocity, body), volume=stroke.species.volume
+            map_swimmer(points, stroke.flows(points).mean(axis=0), velocity, body, near=near),
+            volume=stroke.species.volume,
         )
 
     def species(self, viscosity: float = 1.0) -> Species:

@@ -1,0 +1,80 @@
+"""A bacterium circles above a wall: resolved, with the paper's map, and with the near fit.
+
+The paper does not state its wall repulsion. Ours has a range of 0.1 µm and pushes a touching blob with 0.02 pN.
+The default bacterium starts level at the paper's 5.6 µm; the two other flagella start at 1.5 µm, to save the approach.
+"""
+
+import numpy as np
+from study import TURN, VISCOSITY, Study, panels
+
+import hpc_swim as hs
+
+GEOMETRIES = {
+    "default": {},
+    "length 7": {"flagellum_length": 7.0},
+    "amplitude 0.5": {"amplitude": 0.5},
+}
+FORMS = {"resolved": {"resolved": True}, "shell fit": {}, "near fit": {"fit": "near"}}
+
+
+def path_of(parameters: dict, height: float, turns: int, steps_per_turn: int = 16) -> np.ndarray:
+    """The head's position, averaged over each turn."""
+    model = hs.Bacterium(**parameters)
+    steps = steps_per_turn if model.resolved else 1
+    level = [[0, 0, height, np.sqrt(0.5), 0, -np.sqrt(0.5), 0]]  # swims along +x
+    fluid, repulsion = hs.Fluid(VISCOSITY, "wall"), hs.Repulsion(2e-3, 0.1)
+    case = hs.Case(
+        [hs.Population(model, poses=level)], hs.Time(TURN / steps), fluid, hs.Solver(2e-5), wall_repulsion=repulsion
+    )
+    simulation, path = hs.Simulation(case), []
+    for _ in range(turns * steps):
+        simulation.step()
+        path.append(simulation.poses()[0, :3])
+    return np.reshape(path, (turns, steps, 3)).mean(axis=1)
+
+
+def radius_of(arc: np.ndarray) -> float:
+    """Of the best circle; positive if it runs anticlockwise as seen from the fluid."""
+    x, y = (arc[:, :2] - arc[:, :2].mean(axis=0)).T
+    a, b, c = np.linalg.lstsq(np.column_stack([2 * x, 2 * y, np.ones(len(x))]), x * x + y * y, rcond=None)[0]
+    return float(np.sqrt(c + a * a + b * b) * np.sign(((x - a)[:-1] * np.diff(y) - (y - b)[:-1] * np.diff(x)).sum()))
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    starts = (
+        {"default": (1.3, 40)}
+        if study.quick
+        else {"default": (5.6, 1500), "length 7": (1.5, 500), "amplitude 0.5": (1.5, 500)}
+    )
+    runs = [(name, form) for name in starts for form in FORMS]
+    paths = dict(
+        zip(
+            runs,
+            study.each(path_of, [(GEOMETRIES[name] | FORMS[form], *starts[name]) for name, form in runs]),
+            strict=True,
+        )
+    )
+
+    figure, axes = panels(2, len(GEOMETRIES))
+    for (above, side), name in zip(axes.T, starts, strict=False):
+        last = slice(-min(160, starts[name][1] // 2), None)
+        radii = {form: radius_of(paths[name, form][last]) for form in FORMS}
+        heights = {form: paths[name, form][last, 2].mean() for form in FORMS}
+        for form, style in zip(FORMS, ("k-", "C0--", "C3--"), strict=True):
+            path = paths[name, form]
+            above.plot(*path[:, :2].T, style, label=f"{form}: {abs(radii[form]):.1f} µm")
+            side.plot(TURN * np.arange(len(path)), path[:, 2], style)
+            study.check(f"{name}, {form}: radius (negative is clockwise from above)", radii[form], -100, -5)
+            study.check(
+                f"{name}, {form}: height {heights[form]:.3f} µm, over the resolved one",
+                heights[form] / heights["resolved"],
+                0.85,
+                1.15,
+            )
+        study.note(f"{name}: shell fit's radius over the resolved one: {radii['shell fit'] / radii['resolved']:.3f}")
+        study.check(f"{name}: near fit's radius over the resolved one", radii["near fit"] / radii["resolved"], 0.9, 1.1)
+        above.set(title=name, xlabel="x (µm)", ylabel="y (µm)", aspect="equal", adjustable="datalim")
+        above.legend()
+        side.set(xlabel="time (s)", ylabel="height (µm)")
+    study.finish(figure)

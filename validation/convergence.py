@@ -1,0 +1,48 @@
+"""Flow error of the map against the order of the shell (the paper's figure 1c).
+
+The original is a 2562-blob squirmer with Blake's slip (B1 = B2 = 1) put straight on its blobs.
+"""
+
+import numpy as np
+from study import Study, panels, relative_error
+
+import hpc_swim as hs
+
+PLATEAUS = {12: 5e-2, 42: 2e-4, 162: 3e-9, 642: 3e-13}
+
+
+def resolved_squirmer(blobs: int) -> hs.Blobs:
+    body = hs.Sphere(1.0, blobs).species().parts[0]
+    outward = body.blobs / np.linalg.norm(body.blobs, axis=1, keepdims=True)
+    cos = outward[:, 2:]
+    return hs.Blobs(body.blobs, body.radii[0], slip=(1 + cos) * (cos * outward - [0, 0, 1]))
+
+
+def alone(model: object) -> hs.Simulation:
+    population = hs.Population(model, poses=[[0, 0, 0, 1, 0, 0, 0]])
+    return hs.Simulation(hs.Case([population], hs.Time(1.0), solver=hs.Solver(1e-13, "direct")))
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    orders = [2, 4, 16] if study.quick else [2, 3, 4, 6, 8, 10, 12, 16, 20]
+    shells = [hs.shell_grid(order, 4.0)[0] for order in (*orders, 32)]
+    original = alone(resolved_squirmer(642 if study.quick else 2562))
+    velocity = original.velocities()[0]
+    flows = np.split(original.flow(np.vstack(shells)), np.cumsum([len(shell) for shell in shells])[:-1])
+
+    figure, axes = panels(1, 1, 5.5, 4.2)
+    for blobs in list(PLATEAUS)[: 3 if study.quick else 4]:
+        body = hs.Sphere(1.0, blobs).species().parts[0]
+        mapped = [
+            alone(hs.map_swimmer(shell, flow, velocity, body)) for shell, flow in zip(shells[:-1], flows, strict=False)
+        ]
+        errors = [relative_error(simulation.flow(shells[-1]), flows[-1]) for simulation in mapped]
+        axes.semilogy(orders, errors, "o-", label=f"{blobs} blobs")
+        study.check(f"{blobs} blobs, flow error at order 16", errors[orders.index(16)], 0, 3 * PLATEAUS[blobs])
+        study.check(
+            f"{blobs} blobs, velocity error", max(relative_error(s.velocities()[0], velocity) for s in mapped), 0, 1e-12
+        )
+    axes.set(xlabel="order of the shell", ylabel="relative flow error on the order-32 shell", xticks=range(2, 21, 2))
+    axes.legend()
+    study.finish(figure)

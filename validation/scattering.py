@@ -1,0 +1,71 @@
+"""The critical impact parameter for a fixed sphere of radius 10.73 µm, 90 µm away, resolved and mapped.
+
+The paper does not state its collision criterion. Here there is no repulsion, and a bacterium collides if the surface of
+its head comes within 0.5 µm of the sphere's. The least gap is smooth in the impact parameter b, so b* is found by the
+secant method; the resolved search starts from the mapped result.
+"""
+
+import numpy as np
+from study import TURN, VISCOSITY, Study, panels
+
+import hpc_swim as hs
+
+OBSTACLE, CONTACT = 10.73, 0.5
+
+
+def least_gap(model: object, resolved: bool, impact: float, distance: float, blobs: int) -> float:
+    """Less CONTACT. A resolved head wobbles by 0.02 µm, and is looked at once a turn."""
+    obstacle = hs.Population(hs.Sphere(OBSTACLE, blobs), poses=[[0, 0, 0, 1, 0, 0, 0]], fixed=True)
+    pose = [impact, 0, distance, 1, 0, 0, 0]
+    if resolved:  # turn it so that its mean path, not its first heading, is along -z
+        spin = model.stroke(VISCOSITY).net_velocity[3:]
+        half_way = spin / np.linalg.norm(spin) + [0, 0, 1]
+        pose[3:] = [half_way[2], *np.cross(half_way, [0, 0, 1])]
+    steps, dt = (12, TURN / 12) if resolved else (1, 2 * TURN)
+    case = hs.Case([hs.Population(model, poses=[pose]), obstacle], hs.Time(dt), hs.Fluid(VISCOSITY), hs.Solver(3e-5))
+    simulation, least = hs.Simulation(case), np.inf
+    while least > -CONTACT:
+        simulation.step(steps)
+        gap = np.linalg.norm(simulation.poses()[0, :3]) - OBSTACLE - 1 - CONTACT
+        if gap > least + 0.05:
+            break
+        least = min(least, gap)
+    return float(least)
+
+
+def critical(length: float, distance: float, blobs: int, precision: float) -> dict[str, tuple[float, float]]:
+    """For each form, b* and the last correction made to it."""
+    found, impact, slope = {}, OBSTACLE + 1.5, 1.0
+    for form, options in {"shell fit": {}, "near fit": {"fit": "near"}, "resolved": {"resolved": True}}.items():
+        model, resolved, last = hs.Bacterium(flagellum_length=length, **options), form == "resolved", None
+        model = model if resolved else model.map(VISCOSITY)
+        for _ in range(10):
+            gap = least_gap(model, resolved, impact, distance, blobs)
+            if last is not None:
+                slope = (gap - last[1]) / (impact - last[0])
+            last, correction = (impact, gap), float(np.clip(-gap / slope, -1.5, 1.5))
+            impact += correction
+            if abs(correction) < precision:
+                break
+        found[form] = (impact, abs(correction))
+    return found
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    lengths, settings = ([5.0], (9.0, 162, 1.0)) if study.quick else ([15.0, 10.0, 5.0], (90.0, 642, 0.2))
+    results = study.each(critical, [(length, *settings) for length in lengths])
+
+    figure, axes = panels(1, 1, 5.5, 4.2)
+    for form, style in (("resolved", "ko-"), ("shell fit", "C0s--"), ("near fit", "C3^--")):
+        values, corrections = np.array([result[form] for result in results]).T
+        axes.plot(lengths, values, style, label=form)
+        for length, value, correction, result in zip(lengths, values, corrections, results, strict=True):
+            what = f"length {length:g}, {form}: b* = {value:.2f} µm"
+            study.check(f"{what}, last correction", correction, 0, settings[-1])
+            if form != "resolved":
+                study.check(f"{what}, over the resolved one", value / result["resolved"][0], 0.95, 1.05)
+    axes.axhline(OBSTACLE + 1 + CONTACT, color="0.5", linestyle=":", label="without hydrodynamics")
+    axes.set(xlabel="flagellum length (µm)", ylabel="critical impact parameter (µm)")
+    axes.legend()
+    study.finish(figure)

@@ -1,0 +1,50 @@
+"""Two bacteria start side by side and swim for 300 turns: the maps' position error against their separation.
+
+The control turns the second resolved bacterium's flagellum by half a turn at the start.
+"""
+
+import numpy as np
+from study import TURN, VISCOSITY, Study, panels
+
+import hpc_swim as hs
+
+FORMS = {
+    "resolved": {"resolved": True},
+    "half-turn control": {"resolved": True},
+    "shell fit": {},
+    "near fit": {"fit": "near"},
+}
+
+
+def end_of(form: str, separation: float, turns: int) -> np.ndarray:
+    """Where the first head ends."""
+    model = hs.Bacterium(**FORMS[form])
+    steps, phase = 20 if model.resolved else 1, [0, 0.5] if form == "half-turn control" else 0
+    pair = hs.Population(model, poses=[[0, 0, 0, 1, 0, 0, 0], [separation, 0, 0, 1, 0, 0, 0]], phase=phase)
+    case = hs.Case([pair], hs.Time(TURN / steps), hs.Fluid(VISCOSITY), hs.Solver(2e-5), hs.Repulsion(2e-3, 0.1))
+    simulation = hs.Simulation(case)
+    simulation.step(steps * turns)
+    return simulation.poses()[0, :3]
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    separations, turns = ([6.0], 10) if study.quick else ([3.0, 6.0, 12.0, 24.0, 48.0], 300)
+    ends = np.reshape(
+        study.each(end_of, [(form, d, turns) for form in FORMS for d in separations]), (len(FORMS), -1, 3)
+    )
+    errors = np.linalg.norm(ends[1:] - ends[0], axis=2) / np.linalg.norm(ends[0], axis=1)
+
+    figure, axes = panels(1, 1, 5.5, 4.2)
+    for form, row, style in zip(list(FORMS)[1:], errors, ("C2*-", "C0s-", "C3^-"), strict=True):
+        axes.loglog(separations, row, style, label=form)
+        study.note(
+            f"{form}: " + ", ".join(f"{error:.1e} at {d:g} µm" for d, error in zip(separations, row, strict=True))
+        )
+        study.check(f"{form}, error at the largest separation", row[-1], 0, 0.05 if study.quick else 0.02)
+    axes.set_xticks([], minor=True)
+    axes.set(
+        xlabel="separation (µm)", ylabel="position error over displacement", xticks=separations, xticklabels=separations
+    )
+    axes.legend()
+    study.finish(figure)
