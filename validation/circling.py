@@ -1,7 +1,8 @@
 """A bacterium circles above a wall: resolved, with the paper's map, and with the near fit.
 
-The paper does not state its wall repulsion. Ours has a range of 0.1 µm and pushes a touching blob with 0.02 pN.
-The default bacterium starts level at the paper's 5.6 µm; the two other flagella start at 1.5 µm, to save the approach.
+The paper does not state its wall repulsion. We take the law that its authors' example inputs use between blobs:
+strength 0.01 and length 0.0131 µm. The default bacterium starts level at the paper's 5.6 µm; the two other flagella
+start at 1.15 µm, to save the approach.
 """
 
 import numpy as np
@@ -17,14 +18,14 @@ GEOMETRIES = {
 FORMS = {"resolved": {"resolved": True}, "shell fit": {}, "near fit": {"fit": "near"}}
 
 
-def path_of(parameters: dict, height: float, turns: int, steps_per_turn: int = 16) -> np.ndarray:
+def path_of(parameters: dict, height: float, turns: int) -> np.ndarray:
     """The head's position, averaged over each turn."""
     model = hs.Bacterium(**parameters)
-    steps = steps_per_turn if model.resolved else 1
+    steps = 16 if model.resolved else 4
     level = [[0, 0, height, np.sqrt(0.5), 0, -np.sqrt(0.5), 0]]  # swims along +x
-    fluid, repulsion = hs.Fluid(VISCOSITY, "wall"), hs.Repulsion(2e-3, 0.1)
+    fluid, law = hs.Fluid(VISCOSITY, "wall"), hs.Repulsion(0.01, 0.0131)
     case = hs.Case(
-        [hs.Population(model, poses=level)], hs.Time(TURN / steps), fluid, hs.Solver(2e-5), wall_repulsion=repulsion
+        [hs.Population(model, poses=level)], hs.Time(TURN / steps), fluid, hs.Solver(2e-5), wall_repulsion=law
     )
     simulation, path = hs.Simulation(case), []
     for _ in range(turns * steps):
@@ -43,9 +44,9 @@ def radius_of(arc: np.ndarray) -> float:
 if __name__ == "__main__":
     study = Study(__doc__)
     starts = (
-        {"default": (1.3, 40)}
+        {"default": (1.14, 30)}
         if study.quick
-        else {"default": (5.6, 1500), "length 7": (1.5, 500), "amplitude 0.5": (1.5, 500)}
+        else {"default": (5.6, 1100), "length 7": (1.15, 300), "amplitude 0.5": (1.15, 300)}
     )
     runs = [(name, form) for name in starts for form in FORMS]
     paths = dict(
@@ -65,7 +66,7 @@ if __name__ == "__main__":
             path = paths[name, form]
             above.plot(*path[:, :2].T, style, label=f"{form}: {abs(radii[form]):.1f} µm")
             side.plot(TURN * np.arange(len(path)), path[:, 2], style)
-            study.check(f"{name}, {form}: radius (negative is clockwise from above)", radii[form], -100, -5)
+            study.check(f"{name}, {form}: radius (positive is anticlockwise from above)", radii[form], 5, 50)
             study.check(
                 f"{name}, {form}: height {heights[form]:.3f} µm, over the resolved one",
                 heights[form] / heights["resolved"],

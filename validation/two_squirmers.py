@@ -16,7 +16,7 @@ PAIR = np.array([[-1.5, 0, 0, 1, 0, 0, 0], [1.5, 0, 0, 1, 0, 0, 0]])
 
 
 def singularities(arms: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """Flows (points, 3, 3) of an axisymmetric force dipole, source dipole and source quadrupole (the octupole order)."""
+    """Flows (points, 3, 3) of an axisymmetric force dipole, source dipole and source quadrupole (an octupole)."""
     r = np.linalg.norm(arms, axis=1, keepdims=True)
     n = arms / r
     c = n @ axis[:, None]

@@ -12,7 +12,6 @@ from ..errors import InputError, RunError, check_array
 from ..mobility import Mobility
 from ..parallel import Comm
 from ..solver import Batch, BodySolver, Fluid, Solver
-from .porous import resistance
 
 _MOST_STROKES = 30
 
@@ -44,11 +43,6 @@ class Stroke:
                 for blobs, forces in phases
             ]
         )
-
-    def mean_resistance(self) -> np.ndarray:
-        """(6, 6) at unit viscosity: the swimmer's resistance to rigid motion, with its shape frozen at each phase."""
-        shapes = self.species.positions(self.poses)[:: max(1, len(self.poses) // 8)]
-        return np.mean([resistance(blobs, self.species.radii) for blobs in shapes], axis=0)
 
 
 def _screw(pose: np.ndarray) -> np.ndarray:

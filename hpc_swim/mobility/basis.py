@@ -76,6 +76,14 @@ def _cube_faces(along: np.ndarray, sides: tuple[float, ...]) -> np.ndarray:
     return np.vstack([np.roll(face, axis, axis=1) for axis in range(3)])
 
 
+def _cut(matrix: np.ndarray, error: float) -> np.ndarray:
+    """The leading modes of a transfer, without those that add less than `error`."""
+    squares = matrix**2
+    dropped = np.cumsum((np.tril(squares).sum(axis=1) + np.triu(squares, 1).sum(axis=0))[::-1])[::-1]
+    kept = max(int(np.count_nonzero(dropped > error**2)), 26)
+    return matrix[:kept, :kept]
+
+
 class Basis:
     """Modes of one tier for cells whose half-widths are `aspect`. For cells s times as large, divide transfers by s."""
 
@@ -206,10 +214,7 @@ class Basis:
         key = ("far", offset, image, dtype)
         if key not in self._transfers:
             matrix = self._between_cells(offset, image)
-            squares = matrix**2
-            dropped = np.cumsum((np.tril(squares).sum(axis=1) + np.triu(squares, 1).sum(axis=0))[::-1])[::-1]
-            kept = max(int(np.count_nonzero(dropped > self.tier.error**2)), 26)
-            self._transfers[key] = np.ascontiguousarray(matrix[:kept, :kept], dtype)
+            self._transfers[key] = _cut(matrix, self.tier.error).astype(dtype, order="C")
         return self._transfers[key]
 
     def proxy_transfer(self, offset: tuple[int, ...], image: bool) -> np.ndarray:
@@ -226,7 +231,7 @@ class Basis:
             tensor = lattice_tensor(
                 self.proxies[0], 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10
             )
-            self._transfers[key] = self._between_modes(tensor)
+            self._transfers[key] = _cut(self._between_modes(tensor), self.tier.error / 30).copy()
         return self._transfers[key]
 
 

@@ -10,10 +10,10 @@ from scipy.spatial import cKDTree
 from ..bodies import Body, Joint, Species, shapes
 from ..errors import InputError, check_choice, check_flag, check_integer, check_number
 from ..mapping import Stroke, SwimmerMap, follow_stroke, map_swimmer, shell_grid
-from ..mapping.porous import porous_tail
 from .model import settle, settle_positive
 
 _DEFAULT_SPEED = 100.0
+_FINE = 0.015
 _MOST_FLAGELLUM_BLOBS = 500
 
 
@@ -31,8 +31,8 @@ class Bacterium:
         motor_torque: drives the motor instead of a speed.
         resolved: True simulates head and flagellum. False maps the mean over a turn to one rigid body with slip.
         carry_spin: leaves the mapped body's spin about its axis to the slip, which allows far longer time steps.
-        fit: "shell" is the paper's map. "near" is made for walls: a porous envelope with the real swimmer's drag, and a
-            slip that also fits the flow close to it.
+        fit: "shell" is the paper's map. "near" is made for walls: a body with the real swimmer's resistance,
+            and a slip that also fits the flow close to it.
         shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip.
     """
 
@@ -155,7 +155,14 @@ class Bacterium:
     def map(self, viscosity: float = 1.0) -> SwimmerMap:
         stroke, body, near = self.stroke(viscosity), self.envelope(), None
         if self.fit == "near":
-            body = porous_tail(body, self.blobs, stroke.mean_resistance())
+            # The flagellum itself, held still, answers a wall's flow as the real one does, handedness included.
+            # The rings become too fine to drag fluid along; they only spread the mean forces around the axis.
+            blobs, radii, rings = (
+                stroke.species.positions(stroke.poses)[0],
+                stroke.species.radii,
+                slice(self.blobs, None),
+            )
+            body = Body(np.vstack([blobs, body.blobs[rings]]), np.append(radii, _FINE * body.radii[rings]))
             hugging = self._hugging_points()
             near = hugging, stroke.flows(hugging).mean(axis=0)
         reach = float(np.linalg.norm(body.blobs, axis=1).max())
