@@ -3,10 +3,8 @@
     python scaling/map_gain.py
 
 The accuracy of a step size is the rms distance of the final positions from those of the same form with a much smaller
-step, over the distance swum. The mapped run to compare is the cheapest that is at least as accurate as the resolved one.
+step, over the distance swum. Compare a resolved run with the cheapest mapped one that is as accurate.
 """
-
-import time
 
 import workload as w  # first, as it limits BLAS to one thread
 
@@ -21,7 +19,9 @@ FLUID, SOLVER = hs.Fluid(1e-3), hs.Solver(1e-4)
 
 def run(model: object, poses: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     """Final head positions, and seconds per simulated second."""
-    simulation = hs.Simulation(hs.Case([hs.Population(model, poses=poses)], hs.Time(TURNS * TURN / steps), FLUID, SOLVER))
+    simulation = hs.Simulation(
+        hs.Case([hs.Population(model, poses=poses)], hs.Time(TURNS * TURN / steps), FLUID, SOLVER)
+    )
     simulation.velocities()
     seconds = w.best_time(lambda: simulation.step(steps), 1)
     return simulation.poses()[:: len(simulation.poses()) // len(poses), :3], seconds / (TURNS * TURN)
@@ -31,11 +31,17 @@ if __name__ == "__main__":
     mapped, resolved = hs.Bacterium().map(FLUID.viscosity), hs.Bacterium(resolved=True)
     poses = hs.Simulation(hs.Case([hs.Population(mapped, count=50, volume_fraction=0.002)], hs.Time(1.0))).poses()
     ends = {}
-    for name, model, counts in (("mapped", mapped, (8, 2, 1)), ("resolved", resolved, (40 * TURNS, 20 * TURNS, 10 * TURNS))):
+    for name, model, counts in (
+        ("mapped", mapped, (8, 2, 1)),
+        ("resolved", resolved, (40 * TURNS, 20 * TURNS, 10 * TURNS)),
+    ):
         ends[name] = run(model, poses, counts[0])[0]
         for steps in counts[1:]:
             end, cost = run(model, poses, steps)
             error = np.linalg.norm(end - ends[name]) / np.linalg.norm(ends[name] - poses[:, :3])
-            print(f"{name}, {steps / TURNS:g} steps a turn: step error {error:.1e}, {cost:.1f} s per simulated second", flush=True)
+            print(
+                f"{name}, {steps / TURNS:g} steps a turn: step error {error:.1e}, {cost:.1f} s per simulated second",
+                flush=True,
+            )
     difference = np.linalg.norm(ends["mapped"] - ends["resolved"]) / np.linalg.norm(ends["resolved"] - poses[:, :3])
     print(f"mapped against resolved: {difference:.1e}")

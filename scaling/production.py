@@ -20,19 +20,31 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 def resident_bytes(launcher: int, ranks: int) -> tuple[int, int]:
     """Now and at their peaks, summed over the ranks."""
-    children = subprocess.run(["ps", "-o", "pid=", "--ppid", str(launcher)], capture_output=True, text=True).stdout.split()
+    children = subprocess.run(
+        ["ps", "-o", "pid=", "--ppid", str(launcher)], capture_output=True, text=True
+    ).stdout.split()
     try:
         texts = [Path(f"/proc/{pid}/status").read_text() for pid in (children if ranks > 1 else [launcher])]
     except OSError:
         return 0, 0
-    now, peak = (1024 * sum(int(size) for text in texts for size in re.findall(rf"{key}:\s*(\d+)", text)) for key in ("VmRSS", "VmHWM"))
+    now, peak = (
+        1024 * sum(int(size) for text in texts for size in re.findall(rf"{key}:\s*(\d+)", text))
+        for key in ("VmRSS", "VmHWM")
+    )
     return now, peak
 
 
 def run(example: str, ranks: int, *settings: str) -> np.ndarray:
     """Prints the run's own summary, and returns its memory over time."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, "-m", "hpc_swim", "run", EXAMPLES / example]
+        command = [
+            *["mpiexec", "-n", str(ranks)] * (ranks > 1),
+            sys.executable,
+            "-m",
+            "hpc_swim",
+            "run",
+            EXAMPLES / example,
+        ]
         process, samples = subprocess.Popen([*command, "--output", folder, "--set", *settings], env=ENVIRONMENT), []
         while process.poll() is None:
             samples.append(resident_bytes(process.pid, ranks))
@@ -40,7 +52,10 @@ def run(example: str, ranks: int, *settings: str) -> np.ndarray:
         if process.returncode:
             sys.exit(process.returncode)
         steps = np.genfromtxt(Path(folder) / "steps.csv", delimiter=",", names=True)
-    print(f"products per step: {steps['products'][:10].astype(int).tolist()}; seconds: {steps['seconds'][:10].round(2).tolist()}")
+    print(
+        f"products per step: {steps['products'][:10].astype(int).tolist()}; seconds: "
+        f"{steps['seconds'][:10].round(2).tolist()}"
+    )
     print(f"measured peak memory: {np.max(samples) / 1e6:.0f} MB\n", flush=True)
     return np.array([now for now, _ in samples if now])
 
@@ -51,7 +66,15 @@ def squirmers() -> None:
 
 def bacteria() -> None:
     layer = "species.0.region=[[0, 0, 2], [200, 200, 4]]"
-    run("bacteria_above_wall.toml", 2, "species.0.count=500", layer, "time.steps=5", "time.dt=0.02", "solver.tolerance=1e-4")
+    run(
+        "bacteria_above_wall.toml",
+        2,
+        "species.0.count=500",
+        layer,
+        "time.steps=5",
+        "time.dt=0.02",
+        "solver.tolerance=1e-4",
+    )
 
 
 def largest() -> None:
@@ -64,7 +87,9 @@ def small() -> None:
 
 
 def flat() -> None:
-    memory = run("squirmers.toml", 2, "species.0.count=10", "time.steps=5000", "time.save_every=1", "time.checkpoint_every=50")
+    memory = run(
+        "squirmers.toml", 2, "species.0.count=10", "time.steps=5000", "time.save_every=1", "time.checkpoint_every=50"
+    )
     print("memory at 20, 40, 60 and 80 % of the run (MB):", (memory[np.arange(1, 5) * len(memory) // 5] / 1e6).round(1))
 
 

@@ -1,6 +1,6 @@
 """The error of each accuracy tier of the far field, beside the figure that the code assumes for it.
 
-    python scaling/tiers.py [none|wall|periodic]
+python scaling/tiers.py [none|wall|periodic]
 """
 
 import sys
@@ -18,5 +18,9 @@ if __name__ == "__main__":
     blobs = w.blobs_of(w.lattice_poses((10, 10, 10)))
     forces, box = w.random_forces(blobs), np.full(3, 10 * w.SPACING) if boundary == "periodic" else None
     for number, tier in enumerate(TIERS):
-        product = Product(comm, blobs, np.full(len(blobs), w.BLOB_RADIUS), 1.0, boundary, box, "fmm", 1e-12, Tally(comm), number)
-        print(f"{tier}: measured {w.sampled_error(blobs, forces, product.apply(forces), boundary, box):.1e}", flush=True)
+        product = Product(
+            comm, blobs, np.full(len(blobs), w.BLOB_RADIUS), 1.0, boundary, box, "fmm", 1e-12, Tally(comm), number
+        )
+        print(
+            f"{tier}: measured {w.sampled_error(blobs, forces, product.apply(forces), boundary, box):.1e}", flush=True
+        )

@@ -34,7 +34,7 @@ class Tier:
 
     @property
     def single_precision(self) -> bool:
-        return self.error > 3e-6
+        return self.error > 1e-6
 
 
 # Errors are those of random forces on a uniform suspension; scaling/tiers.py measures them.

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Comm, Route, splitters, unmorton
+from ..parallel import Comm, Route, unmorton
+from .balance import Balance
 from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
-from .grid import Cloud, Costs, Grid
+from .grid import Cloud, Costs, plan_grid
 from .kernels import new_tile, sum_pairs
 from .tally import Tally
 from .top import TopLevel
@@ -36,19 +37,6 @@ class _Plan:
             yield self.leaves[run], self.leaf_ranges[run], self.leaf_centres[run]
 
 
-def _cuts_by_work(comm: Comm, grid: Grid, keys: np.ndarray, costs: Costs) -> np.ndarray:
-    """Keys between leaves at which the ranks get equal work. The last rank sums the top level, and gets less else."""
-    cuts = splitters(comm, keys)
-    if comm.size == 1:
-        return cuts
-    levels = survey(comm, grid, np.sort(Route(comm, np.searchsorted(cuts, keys, side="right")).forward(keys)), cuts)
-    firsts = np.concatenate([level.keys << 3 * (grid.depth - level.number) for level in levels])
-    work = np.concatenate([level.work(grid, costs) for level in levels])
-    top = grid.fmm3d_cost(costs) * comm.sum(len(levels[0].keys)) / grid.shape.prod()
-    top = min(top, comm.sum(work.sum()) / (comm.size - 1)) * (comm.rank == comm.size - 1)
-    return splitters(comm, np.append(firsts, grid.top_keys()[-1] + 1 << 3 * grid.depth), np.append(work, top))
-
-
 def _indices(ranges: np.ndarray) -> np.ndarray:
     """The sorted union of ranges (n, 2)."""
     ranges = np.unique(ranges[ranges[:, 1] > ranges[:, 0]], axis=0)
@@ -62,10 +50,13 @@ class FastSum:
     `blobs` (n, 4) are this rank's positions and radii, in any distribution: they are dealt out again inside.
     """
 
-    def __init__(self, comm: Comm, blobs: np.ndarray, cloud: Cloud, grid: Grid, costs: Costs, tally: Tally) -> None:
+    def __init__(self, comm: Comm, blobs: np.ndarray, cloud: Cloud, tier: Tier, tally: Tally) -> None:
+        self.tier, costs = tier, Costs.of(tier)
+        grid = plan_grid(cloud, comm.size, costs)
         self._comm, self._grid, self._cloud, self._tally = comm, grid, cloud, tally
         keys = grid.keys(blobs[:, :3])
-        cuts = _cuts_by_work(comm, grid, keys, costs)
+        self._balance = Balance(comm, tier, tally)
+        cuts = self._balance.cuts(grid, keys, costs)
         self._deal = Route(comm, np.searchsorted(cuts, keys, side="right"))
         keys = self._deal.forward(keys)
         self._order = np.argsort(keys, kind="stable")
@@ -117,12 +108,13 @@ class FastSum:
             own[self._order, axis] = columns[axis, self._own] + np.bincount(self._lent, returned[:, axis], len(own))
         return self._deal.backward(own)
 
-    def apply(self, forces: np.ndarray, tier: Tier) -> np.ndarray:
+    def apply(self, forces: np.ndarray) -> np.ndarray:
         """Velocities (n, 3) from forces (n, 3) of order one. Collective.
 
         All the heavy work lies between the same two exchanges, so a rank slow in one part may catch up in another.
         """
-        basis = basis_for(self._comm, tier, self._grid.aspect, self._cloud.wall)
+        basis = basis_for(self._comm, self.tier, self._grid.aspect, self._cloud.wall)
+        self._balance.start()
         forces = self._with_ghosts(forces)
         out = np.zeros_like(forces)
         with self._tally.timing("expansions"):
@@ -140,7 +132,7 @@ class FastSum:
 
         with self._tally.timing("near field"):
             for plan in self._plans:
-                self._add_near(plan, tier, forces, out)
+                self._add_near(plan, forces, out)
         with self._tally.timing("transfers"):
             received = [self._transfer(plan, basis, rows) for plan, rows in zip(self._plans[1:], known, strict=True)]
         with self._comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
@@ -157,6 +149,7 @@ class FastSum:
                 for leaves, ranges, centres in plan.runs():
                     chebyshev = (amplitudes[leaves] @ basis.coefficients.T).reshape(len(leaves), basis.order**2, -1)
                     add_flows(self._blobs, out, ranges, centres, plan.half, chebyshev)
+        self._balance.finish()
         return self._without_ghosts(out)
 
     def _leaf_multipoles(self, plan: _Plan, basis: Basis, forces: np.ndarray) -> np.ndarray:
@@ -166,9 +159,9 @@ class FastSum:
             multipoles[leaves] = moments.reshape(len(leaves), -1) @ basis.coefficients
         return multipoles
 
-    def _add_near(self, plan: _Plan, tier: Tier, forces: np.ndarray, out: np.ndarray) -> None:
+    def _add_near(self, plan: _Plan, forces: np.ndarray, out: np.ndarray) -> None:
         # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
-        single = tier.single_precision and 3e-8 * plan.half.max() < tier.error * self._cloud.smallest
+        single = self.tier.single_precision and 3e-8 * plan.half.max() < self.tier.error * self._cloud.smallest
         tile = new_tile(np.float32 if single else np.float64)
         sum_pairs(self._blobs, forces, out, plan.pairs, plan.shifts, tile, False)
         sum_pairs(self._blobs, forces, out, plan.pairs[plan.on_wall], plan.shifts[plan.on_wall], tile, True)

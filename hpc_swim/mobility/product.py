@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel import Comm
-from .basis import TIERS
+from .basis import TIERS, Tier
 from .direct import DirectSum, sum_at
 from .fmm import FastSum
 from .grid import DOUBLE_PAIR_COST, IMAGE_COST, Cloud, Costs, plan_grid
@@ -77,6 +77,7 @@ class Product:
         self._box, self._wall = box, boundary == "wall"
         self.tier = tier_for(tolerance, self._wall) if tier is None else tier
         """Of the far field. `apply_checked` raises it if need be."""
+        self._tree: FastSum | None = None
         self.error = 0.0
         """Relative error that `apply_checked` last measured."""
 
@@ -118,12 +119,13 @@ class Product:
     def _direct(self) -> DirectSum:
         return DirectSum(self._comm, self._blobs, self._cloud, self.tolerance / 10, self._tally)
 
-    @cached_property
-    def _fast(self) -> FastSum:
-        with self._tally.timing("tree"):
-            costs = Costs.of(TIERS[self.tier])
-            grid = plan_grid(self._cloud, self._comm.size, costs)
-            return FastSum(self._comm, self._blobs, self._cloud, grid, costs, self._tally)
+    def _fast(self, tier: Tier) -> FastSum:
+        """Each tier has its own best cells and balance. A new tree costs a few percent of a product."""
+        if self._tree is None or self._tree.tier != tier:
+            self._tree = None  # frees the old one first
+            with self._tally.timing("tree"):
+                self._tree = FastSum(self._comm, self._blobs, self._cloud, tier, self._tally)
+        return self._tree
 
     def apply(self, forces: np.ndarray, slack: float = 1.0) -> np.ndarray:
         """At the present tier, or at a cheaper one if `slack` times its error is acceptable."""
@@ -133,7 +135,7 @@ class Product:
             single = self._single_error < self.tolerance * slack
             return self._direct.apply(forces / size, single) * (size * self._factor * self._damping)
         tier = next(tier for tier in TIERS if tier.error <= max(slack, 1.0) * TIERS[self.tier].error)
-        return self._fast.apply(forces / size, tier) * (size * self._factor * self._damping)
+        return self._fast(tier).apply(forces / size) * (size * self._factor * self._damping)
 
     def apply_checked(
         self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None

@@ -14,6 +14,8 @@ class Tally:
     def __init__(self, comm: Comm) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
+        self.rates: defaultdict[object, list[float]] = defaultdict(list)
+        """By tier: FMM3D's measured cost over its modelled one, in the last few products."""
         self._comm = comm
         self._phases: list[str] = []
         self._clock = self._mpi_clock = 0.0
