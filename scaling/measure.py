@@ -75,7 +75,7 @@ def measure(arguments: argparse.Namespace) -> None:
         "seconds": seconds,
         "products": products / arguments.steps,
     }
-    result |= {"by_rank": comm.collect(own), "processor": w.processor(), "versions": versions()}
+    result |= {"by_rank": comm.collect(own), "processor": w.processor(), "versions": versions(comm)}
     if comm.is_root:
         arguments.output.write_text(json.dumps(result, indent=1))
 

@@ -1,5 +1,5 @@
 import pytest
-from helpers import SMALL_CASE, TESTS, assert_same_run, python, swim, write
+from helpers import SMALL_CASE, TESTS, assert_same_run, frames, python, swim, write
 
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from hpc_swim.cli import main; sys.exit(main())"
 
@@ -51,6 +51,12 @@ def test_without_petsc_one_process_gives_the_same_and_several_refuse(cli, tmp_pa
         out = python("-c", WITHOUT.format([package]), *words, tmp_path / "no", ranks=2, status=2)
         assert out.count(f"launched on 2 ranks, but {package}") == 1
     assert not (tmp_path / "no").exists()
+
+
+def test_rank_0_maps_a_bacterium_while_the_others_wait(tmp_path):
+    text = 'time.dt = 1\n[[species]]\nmodel = "bacterium"\nblobs = 12\namplitude = 0.8\nposes = [[0, 0, 0, 1, 0, 0, 0]]'
+    swim("run", write(tmp_path / "case.toml", text), "--output", tmp_path / "out", ranks=2, timeout=150)
+    assert frames(tmp_path / "out")[1][0, 0, 9] < -1
 
 
 def test_doctor_finds_the_full_stack(tmp_path):

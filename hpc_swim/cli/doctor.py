@@ -42,7 +42,7 @@ def _try_parallel_write(comm: Comm) -> None:
 
 def doctor(_arguments: Namespace, comm: Comm) -> int:
     """Exit status 0 if runs on this many ranks will work."""
-    found, petsc = versions(), petsc_library()
+    found, petsc = versions(comm), petsc_library(comm)
     found["HDF5"] += " (parallel)" if has_parallel_hdf5() else " (serial)"
     missing = [
         name

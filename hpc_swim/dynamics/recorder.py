@@ -22,7 +22,7 @@ from .stepper import Effort
 from .versions import versions
 
 
-def _header(plan: Plan) -> Header:
+def _header(comm: Comm, plan: Plan) -> Header:
     entries = tuple(
         Entry(
             kind.name,
@@ -32,7 +32,7 @@ def _header(plan: Plan) -> Header:
         )
         for kind in plan.kinds
     )
-    return Header(tomli_w.dumps(plan.description), versions(), entries, plan.case.time.dt, plan.case.fluid.lengths)
+    return Header(tomli_w.dumps(plan.description), versions(comm), entries, plan.case.time.dt, plan.case.fluid.lengths)
 
 
 class Recorder:
@@ -50,7 +50,7 @@ class Recorder:
                 "`hpc-swim doctor`, or run one process"
             )
         self._comm, self._plan, self._path, self._resume = comm, plan, path, resume
-        self._frames = FrameWriter(comm, path, _header(plan))
+        self._frames = FrameWriter(comm, path, _header(comm, plan))
         self._folder: Folder | None = None
         self.checkpoint_step = -1
         with comm.agreeing():
@@ -101,7 +101,7 @@ class Recorder:
         self._on_folder(Folder.remove_partial_files)
         self._on_folder(lambda folder: retire_damaged(folder.path, source))
         # A frame that was saved only for being the last does not belong in an extended run.
-        extra = facts["last_frame"] == step and step % facts["case"]["time"]["save_every"] != 0
+        extra = frames > 1 and facts["last_frame"] == step and step % facts["case"]["time"]["save_every"] != 0
         self._frames.reopen(frames - extra)
         self._on_folder(lambda folder: folder.start_steps(step))
         if self._frames.steps[-1] != step and (step >= time.steps or step % time.save_every == 0):

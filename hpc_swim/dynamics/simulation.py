@@ -152,7 +152,7 @@ class Simulation:
         stop: Callable[[], str | None] | None = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> Report:
-        """Step up to `time.steps`, and write trajectory, steps and checkpoints into the folder `output`.
+        """Step from the present state up to `time.steps`, and write the results into the folder `output`.
 
         Args:
             resume: go on from the folder's last checkpoint, if it has one.

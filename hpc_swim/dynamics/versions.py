@@ -6,11 +6,11 @@ import platform
 import h5py
 
 from .._version import __version__
-from ..parallel import mpi_library
+from ..parallel import Comm, mpi_library
 from ..solver import petsc_library
 
 
-def versions() -> dict[str, str]:
+def versions(comm: Comm) -> dict[str, str]:
     found = {"hpc-swim": __version__, "Python": platform.python_version()}
     for name in ("numpy", "scipy", "numba", "fmm3dpy"):
         try:
@@ -20,6 +20,6 @@ def versions() -> dict[str, str]:
     found |= {"h5py": h5py.__version__, "HDF5": h5py.version.hdf5_version}
     if mpi := mpi_library():
         found |= {"mpi4py": mpi[0], "MPI": mpi[1]}
-    if petsc := petsc_library():
+    if petsc := petsc_library(comm):
         found["PETSc"] = petsc[0]
     return found

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..parallel import Comm
+from ..parallel import Comm, launched_ranks
 
 Operator = Callable[[np.ndarray], np.ndarray]
 RESTART = 60
@@ -28,7 +28,7 @@ class Outcome:
 
 @cache
 def petsc() -> Any:
-    """The PETSc module, or None."""
+    """The PETSc module, or None. The first call is collective over all ranks that were launched."""
     try:
         import petsc4py
 
@@ -39,6 +39,12 @@ def petsc() -> Any:
     return PETSc if np.dtype(PETSc.ScalarType) == np.float64 else None
 
 
+def _petsc_for(comm: Comm) -> Any:
+    """One rank of many cannot start PETSc by itself, as when rank 0 makes a map. It would wait for the others."""
+    alone = comm.size == 1 and launched_ranks()[0] > 1
+    return None if alone and not petsc.cache_info().currsize else petsc()
+
+
 def set_petsc_options(options: Sequence[str]) -> None:
     """Must be called before PETSc is first used."""
     _options[:] = options
@@ -46,9 +52,9 @@ def set_petsc_options(options: Sequence[str]) -> None:
         raise InputError(f"{shlex.join(options)} is for PETSc, but petsc4py is missing; see `hpc-swim doctor`")
 
 
-def petsc_library() -> tuple[str, int] | None:
+def petsc_library(comm: Comm) -> tuple[str, int] | None:
     """PETSc's version, and how many ranks it sees."""
-    module = petsc()
+    module = _petsc_for(comm)
     return module and (".".join(map(str, module.Sys.getVersion())), module.COMM_WORLD.getSize())
 
 
@@ -168,7 +174,7 @@ class _ScipyGmres:
 
 def gmres_for(comm: Comm) -> _PetscGmres | _ScipyGmres:
     """Collective."""
-    if not comm.any(petsc() is None):
+    if not comm.any(_petsc_for(comm) is None):
         return _PetscGmres(comm)
     if comm.size > 1:
         raise InputError(
