@@ -43,7 +43,13 @@ class _Input:
         self.values: dict[str, list[str]] = {}
         self.lines: dict[str, int] = {}
         self.bodies: list[tuple[str, int, list[str]]] = []
-        for number, line in content_lines(text):
+        lines = content_lines(text)
+        if not any(line.split()[0] in _BODY_KEYS for _, line in lines):
+            raise InputError(
+                "it has no structure, obstacle or articulated line, so it is not a RigidMultiblobsWall input. "
+                "If it is a TOML case, name it .toml"
+            )
+        for number, line in lines:
             key, *values = line.split()
             if key not in _KNOWN:
                 near = suggestion(key, _KNOWN)
@@ -201,8 +207,6 @@ def _species(source: _Input, key: str, names: list[str], radius: float, own_radi
 
 
 def _all_species(source: _Input, radius: float, own_radii: bool) -> list[dict[str, Any]]:
-    if not source.bodies:
-        raise InputError("there is no structure, obstacle or articulated line. If this is a TOML case, name it .toml")
     tables: list[dict[str, Any]] = []
     for key, number, names in sorted(source.bodies, key=lambda body: _BODY_KEYS.index(body[0])):
         try:

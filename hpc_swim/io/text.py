@@ -16,6 +16,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COLUMN_ORDER = {
+    name: place
+    for place, name in enumerate(
+        ["x", "y", "z", "radius", "weight", "qs", "qw", "qx", "qy", "qz", "ux", "uy", "uz", "vx", "vy", "vz"]
+    )
+}
+_SPREADSHEET_ERROR = re.compile(r"^[^#\n]*(#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?))", re.MULTILINE)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\xa0": " ", "\ufeff": None, "\x1a": None})
 
 
@@ -73,10 +80,25 @@ def _fields(path: Path, number: int, line: str) -> list[str]:
     return re.split(r"\s*[,;]\s*|\s+", line)
 
 
+def _check_heading(path: Path, number: int, fields: list[str]) -> None:
+    """Columns are read by position, so a heading must not announce another order."""
+    names = [field.lower() for field in fields]
+    places = [_COLUMN_ORDER[name] for name in names if name in _COLUMN_ORDER]
+    if len(places) >= 3 and (places != sorted(places) or ("x" in names[1:] and len(places) >= len(names) - 1)):
+        raise InputError(
+            f"{path}, line {number}: the columns {' '.join(fields)!r:.80} are not in the order that is read. "
+            "Put x y z first, and a quaternion's scalar before its vector"
+        )
+
+
 def read_rows(path: Path) -> list[Row]:
     """The rows of numbers. Titles and column headings before them, or after a count line, are skipped."""
     rows: list[Row] = []
-    for number, line in content_lines(read_text(path)):
+    text = read_text(path)
+    if error := _SPREADSHEET_ERROR.search(text):  # it would pass for a comment
+        line_number = text.count("\n", 0, error.end()) + 1
+        raise InputError(f"{path}, line {line_number}: {error[1]} is a spreadsheet's error; put the number there")
+    for number, line in content_lines(text):
         if re.match(r"%|!|//", line):
             continue
         fields = _fields(path, number, line)
@@ -103,6 +125,7 @@ def read_rows(path: Path) -> list[Row]:
                 raise InputError(
                     f"{path}, line {number}: {what}; correct it, or start the line with # if it is a comment"
                 )
+            _check_heading(path, number, fields)
             continue
         for field, value in zip(fields, numbers, strict=True):
             if not abs(value) <= LARGEST:
