@@ -1,22 +1,40 @@
-"""How much memory a run needs, and how much there is. scaling/memory.py compares the estimate with measurements."""
+"""How much memory a run needs, and how much there is. scaling/production.py compares it with measurements."""
 
 import os
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError
+from ..mobility import TIERS, tier_for
 from ..parallel import Comm
 from ..solver import DENSE_BLOBS
 from .plan import Plan
 
-_INTERPRETER = 290e6  # bytes on each rank: Python, Numba, MPI, PETSc and HDF5
+_INTERPRETER = 235e6  # bytes on each rank: Python, Numba, MPI, PETSc and HDF5
 _PER_BLOB = 1100.0
+_FEWEST_FOR_FMM = 20_000  # blobs, roughly, and a tenth of that in a periodic box
+
+
+def _far_field_bytes(plan: Plan, ranks: int) -> float:
+    """Each rank's tables and FMM3D's work space, at the tier that a run typically settles on."""
+    fluid, solver = plan.case.fluid, plan.case.solver
+    slips = [kind.species.slip for kind in plan.kinds if kind.species.slip is not None and kind.species.slip.any()]
+    # The faster the slip beside the speed that it gives, the more accurate the product must be.
+    share = min(
+        (np.linalg.norm(slip.mean(axis=1)) / np.linalg.norm(slip) * np.sqrt(slip.shape[1]) for slip in slips), default=1
+    )
+    tier = tier_for(solver.tolerance * max(share, 0.03) / 20, fluid.boundary == "wall")
+    few = plan.blob_count < _FEWEST_FOR_FMM / (10 if fluid.box else 1) * max(1, (tier / 6) ** 2)
+    if solver.backend == "direct" or tier == len(TIERS) or (few and solver.backend == "auto"):
+        return plan.blob_count * 130.0 * ranks
+    modes, images = TIERS[tier].modes, 1.5 if fluid.boundary == "wall" else 1
+    return images * (ranks * 650 * modes**2 + 2.1e5 * modes * (fluid.box is None))
 
 
 def estimate_memory(plan: Plan, ranks: int) -> float:
-    """Peak bytes of all ranks together."""
-    total = ranks * _INTERPRETER + plan.blob_count * _PER_BLOB
-    if plan.case.solver.backend == "direct":
-        total += plan.blob_count * 130 * ranks
+    """Peak bytes of all ranks together, once the kernels are compiled."""
+    total = plan.blob_count * _PER_BLOB + _far_field_bytes(plan, ranks)
     for kind in plan.kinds:
         species = kind.species
         blocks = sum(
@@ -25,7 +43,8 @@ def estimate_memory(plan: Plan, ranks: int) -> float:
         total += 2 * blocks * min(kind.count, ranks)
         if species.joints:
             total += kind.count * 8 * (6 * (6 * len(species.parts)) ** 2 + 4 * (3 * len(species.joints)) ** 2)
-    return total
+    mapped = max((len(kind.species.radii) for kind in plan.kinds if kind.species.map_errors), default=0)
+    return ranks * _INTERPRETER + max(total, 2e5 * mapped + 220 * mapped**2)  # the second is rank 0 making a map
 
 
 def _cgroup_limits() -> list[float]:
