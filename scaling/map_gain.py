@@ -2,8 +2,8 @@
 
     python scaling/map_gain.py
 
-The accuracy of a step size is the rms distance of the final positions from those of the same form with a much smaller
-step, over the distance swum. Compare a resolved run with the cheapest mapped one that is as accurate.
+The error of a step size is the rms distance of the final positions from those of the same form with its smallest step,
+over the distance swum. Compare the resolved run with the cheapest mapped one that is as accurate.
 """
 
 import workload as w  # first, as it limits BLAS to one thread
@@ -13,7 +13,7 @@ import numpy as np
 
 import hpc_swim as hs
 
-TURN, TURNS = 2 * np.pi / 100, 4
+TURN, TURNS = 2 * np.pi / 100, 8
 FLUID, SOLVER = hs.Fluid(1e-3), hs.Solver(1e-4)
 
 
@@ -32,8 +32,8 @@ if __name__ == "__main__":
     poses = hs.Simulation(hs.Case([hs.Population(mapped, count=50, volume_fraction=0.002)], hs.Time(1.0))).poses()
     ends = {}
     for name, model, counts in (
-        ("mapped", mapped, (8, 2, 1)),
-        ("resolved", resolved, (40 * TURNS, 20 * TURNS, 10 * TURNS)),
+        ("mapped", mapped, (12, 4, 2, 1)),
+        ("resolved", resolved, (20 * TURNS, 10 * TURNS)),
     ):
         ends[name] = run(model, poses, counts[0])[0]
         for steps in counts[1:]:

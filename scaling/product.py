@@ -1,11 +1,12 @@
 """Speed of the mobility product and of a whole step on one core, against plain FMM3D timed in the same run.
 
-    python scaling/product.py [direct fmm boundaries step sizes start]
+    python scaling/product.py [memory direct fmm boundaries step sizes start]
 
 All parts together take about a quarter of an hour. Run nothing else meanwhile.
 """
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,17 @@ def timed(
     mobility = hpc_swim.Mobility(blobs, w.BLOB_RADIUS, boundary=boundary, box=box, **options)
     error = w.sampled_error(blobs, forces, mobility.apply(forces), boundary, box)
     return w.best_time(lambda: mobility.apply(forces), 3 if len(blobs) < 1e6 else 2), error
+
+
+def memory() -> None:
+    """Must come first, as it reads the process's peak."""
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    blobs = w.blobs_of(w.lattice_poses((16, 16, 16)))
+    timed(blobs, backend="fmm", tolerance=1e-4)
+    growth = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    print(
+        f"memory of fmm at 1e-4, {len(blobs):,} blobs: {growth / len(blobs):.0f} bytes per blob above the interpreter's"
+    )
 
 
 def direct() -> None:
@@ -106,7 +118,7 @@ def start() -> None:
 
 
 ENVIRONMENT = dict(os.environ)
-PARTS = {part.__name__: part for part in (direct, fmm, boundaries, step, sizes, start)}
+PARTS = {part.__name__: part for part in (memory, direct, fmm, boundaries, step, sizes, start)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

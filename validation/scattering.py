@@ -24,12 +24,12 @@ def least_gap(model: object, resolved: bool, impact: float, distance: float, blo
     steps, dt = (12, TURN / 12) if resolved else (1, 2 * TURN)
     case = hs.Case([hs.Population(model, poses=[pose]), obstacle], hs.Time(dt), hs.Fluid(VISCOSITY), hs.Solver(3e-5))
     simulation, least = hs.Simulation(case), np.inf
-    while least > -CONTACT:
+    for _ in range(round(distance / (steps * dt))):  # time enough at 1 µm/s
         simulation.step(steps)
         gap = np.linalg.norm(simulation.poses()[0, :3]) - OBSTACLE - 1 - CONTACT
-        if gap > least + 0.05:
-            break
         least = min(least, gap)
+        if gap > least + 0.05 or gap < -CONTACT:
+            break
     return float(least)
 
 
@@ -53,7 +53,7 @@ def critical(length: float, distance: float, blobs: int, precision: float) -> di
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    lengths, settings = ([5.0], (9.0, 162, 1.0)) if study.quick else ([15.0, 10.0, 5.0], (90.0, 642, 0.2))
+    lengths, settings = ([5.0], (12.0, 162, 1.0)) if study.quick else ([15.0, 10.0, 5.0], (90.0, 642, 0.2))
     results = study.each(critical, [(length, *settings) for length in lengths])
 
     figure, axes = panels(1, 1, 5.5, 4.2)

@@ -68,7 +68,7 @@ class Grid:
     floor: int | None  # top cells that would fit between the wall and the origin; None without a wall
     depth: int  # the finest level allowed
     crowd: float  # cells with more blobs than this are split
-    cost: float  # of one product, modelled for a uniform cloud
+    cost: float  # of one product on all ranks together, modelled for a uniform cloud
 
     @property
     def aspect(self) -> tuple[float, ...]:
@@ -148,8 +148,9 @@ def _plan_open(cloud: Cloud, ranks: int, costs: Costs) -> Grid:
                 break
         if best is not None and tree > 3 * best[0]:
             break
-        if best is None or tree + top < best[0]:
-            best = (tree + top, leaf, leaves, width, shape, floor)
+        cost = max(tree + top, top * ranks)  # all ranks wait for the one that calls FMM3D
+        if best is None or cost < best[0]:
+            best = (cost, leaf, leaves, width, shape, floor)
         along += max(1, 2 ** (along.bit_length() - 4))
     cost, leaf, leaves, width, shape, floor = best
     origin = (cloud.low + cloud.high - leaf * np.array(leaves)) / 2  # keeps a flat cloud away from the cells' faces

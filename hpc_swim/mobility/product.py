@@ -54,7 +54,7 @@ def _fmm_is_faster(cloud: Cloud, ranks: int, tier: int, single: bool) -> bool:
         return False
     costs = Costs.of(TIERS[tier])
     grid = plan_grid(cloud, ranks, costs)
-    return max(grid.cost / ranks, grid.fmm3d_cost(costs)) < 0.9 * cloud.count**2 * pair / ranks
+    return grid.cost < 0.9 * cloud.count**2 * pair
 
 
 class Product:
