@@ -14,7 +14,8 @@ import numpy as np
 import hpc_swim as hs
 
 TURN, TURNS = 2 * np.pi / 100, 8
-FLUID, SOLVER = hs.Fluid(1e-3), hs.Solver(1e-4)
+FLUID, SOLVER = hs.Fluid(1e-3), hs.Solver(1e-3)
+LATTICE = np.pad(20.0 * np.indices((5, 5, 2)).reshape(3, -1).T, ((0, 0), (0, 4)))
 
 
 def run(model: object, poses: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
@@ -27,21 +28,27 @@ def run(model: object, poses: np.ndarray, steps: int) -> tuple[np.ndarray, float
     return simulation.poses()[:: len(simulation.poses()) // len(poses), :3], seconds / (TURNS * TURN)
 
 
-if __name__ == "__main__":
-    mapped, resolved = hs.Bacterium().map(FLUID.viscosity), hs.Bacterium(resolved=True)
-    poses = hs.Simulation(hs.Case([hs.Population(mapped, count=50, volume_fraction=0.002)], hs.Time(1.0))).poses()
+def compare(models: dict[str, tuple[object, tuple[int, ...]]], poses: np.ndarray) -> None:
     ends = {}
-    for name, model, counts in (
-        ("mapped", mapped, (12, 4, 2, 1)),
-        ("resolved", resolved, (20 * TURNS, 10 * TURNS)),
-    ):
+    for name, (model, counts) in models.items():
         ends[name] = run(model, poses, counts[0])[0]
         for steps in counts[1:]:
             end, cost = run(model, poses, steps)
             error = np.linalg.norm(end - ends[name]) / np.linalg.norm(ends[name] - poses[:, :3])
-            print(
-                f"{name}, {steps / TURNS:g} steps a turn: step error {error:.1e}, {cost:.1f} s per simulated second",
-                flush=True,
-            )
+            print(f"  {name}, {steps / TURNS:g} steps a turn: error {error:.1e}, {cost:.1f} s per second", flush=True)
     difference = np.linalg.norm(ends["mapped"] - ends["resolved"]) / np.linalg.norm(ends["resolved"] - poses[:, :3])
-    print(f"mapped against resolved: {difference:.1e}")
+    print(f"  mapped against resolved: {difference:.1e}")
+
+
+if __name__ == "__main__":
+    mapped, resolved = hs.Bacterium().map(FLUID.viscosity), (hs.Bacterium(resolved=True), (15 * TURNS, 10 * TURNS))
+    print("On a lattice, 20 µm apart, with random headings:")
+    compare(
+        {"mapped": (mapped, (6, 2, 1)), "resolved": resolved},
+        w.lattice_poses((5, 5, 2)) * [0, 0, 0, 1, 1, 1, 1] + LATTICE,
+    )
+    print("At random, 15 µm apart on average, so that some nearly touch:")
+    crowd = hs.Population(mapped, count=50, volume_fraction=0.002)
+    compare(
+        {"mapped": (mapped, (24, 12, 4)), "resolved": resolved}, hs.Simulation(hs.Case([crowd], hs.Time(1.0))).poses()
+    )

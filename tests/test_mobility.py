@@ -68,6 +68,16 @@ def test_fmm_meets_tight_tolerances(tolerance):
     assert mobility.backend == "fmm"
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_auto_meets_its_tolerance_where_it_takes_single_precision(kind):
+    points, _, forces = cloud(kind, 1000)
+    points = np.vstack([points, points + np.array([0.2, 0.3, 0.1])])
+    forces = np.vstack([forces, -forces])
+    exact = Mobility(points, 0.2, boundary="wall", backend="direct").apply(forces)
+    for tolerance in np.logspace(-3, -5.5, 8):
+        assert error(Mobility(points, 0.2, boundary="wall", tolerance=tolerance).apply(forces), exact) < tolerance
+
+
 def test_fmm_flow_meets_its_tolerance():
     points, radii, forces = cloud("uniform")
     probes = np.random.default_rng(0).uniform(-5, 30, (500, 3))

@@ -62,7 +62,8 @@ def kill(process: subprocess.Popen) -> None:
 def rows(output: Path) -> np.ndarray:
     with hpc_swim.Trajectory(output) as run:
         steps = np.broadcast_to(run.steps[:, None, None], (*run.position.shape[:2], 1))
-        return np.concatenate([steps, run.position, run.orientation, run.velocity, run.angular_velocity], axis=2)
+        elements = (run.position, run.orientation, run.velocity, run.angular_velocity)
+        return np.concatenate([steps, *(values[()] for values in elements)], axis=2)
 
 
 def soak(folder: Path, kills: int, seed: int) -> None:

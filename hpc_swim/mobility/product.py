@@ -98,7 +98,7 @@ class Product:
         )
         # Single precision rounds positions to a fraction of the cloud. Asked for by name, `direct` is always double.
         spread = max(float((high - low).max()), high[2] * self._wall) / (self._cloud.smallest or np.nan)
-        self._single_error = 3e-6 + 1e-7 * spread if backend == "auto" and spread < 1e5 else math.inf
+        self._single_error = 2e-6 + 2e-8 * spread if backend == "auto" and spread < 1e5 else math.inf
         self._wants_fmm = count > 0 and backend == "fmm"
         if count and backend == "auto":
             self._wants_fmm = _fmm_is_faster(self._cloud, comm.size, self.tier, self._single_error < tolerance)
