@@ -48,6 +48,8 @@ if __name__ == "__main__":
         if study.quick
         else {"default": (5.6, 1100), "length 7": (1.15, 300), "amplitude 0.5": (1.15, 300)}
     )
+    if study.quick:  # the near fit's body rolls slowly, so its radius shows only over many seconds
+        del FORMS["near fit"]
     runs = [(name, form) for name in starts for form in FORMS]
     paths = dict(
         zip(
@@ -62,7 +64,7 @@ if __name__ == "__main__":
         last = slice(-min(160, starts[name][1] // 2), None)
         radii = {form: radius_of(paths[name, form][last]) for form in FORMS}
         heights = {form: paths[name, form][last, 2].mean() for form in FORMS}
-        for form, style in zip(FORMS, ("k-", "C0--", "C3--"), strict=True):
+        for form, style in zip(FORMS, ("k-", "C0--", "C3--"), strict=False):
             path = paths[name, form]
             above.plot(*path[:, :2].T, style, label=f"{form}: {abs(radii[form]):.1f} µm")
             side.plot(TURN * np.arange(len(path)), path[:, 2], style)
@@ -73,8 +75,11 @@ if __name__ == "__main__":
                 0.85,
                 1.15,
             )
-        study.note(f"{name}: shell fit's radius over the resolved one: {radii['shell fit'] / radii['resolved']:.3f}")
-        study.check(f"{name}: near fit's radius over the resolved one", radii["near fit"] / radii["resolved"], 0.9, 1.1)
+        for form, limits in zip(list(FORMS)[1:], ((1.1, 1.5), (0.9, 1.1)), strict=False):
+            study.check(f"{name}, {form}: radius over the resolved one", radii[form] / radii["resolved"], *limits)
+        if name == "default" and not study.quick:
+            for form, published in (("resolved", 17.0), ("shell fit", 22.4)):
+                study.check(f"{form}: radius against the paper's", radii[form], 0.9 * published, 1.1 * published)
         above.set(title=name, xlabel="x (µm)", ylabel="y (µm)", aspect="equal", adjustable="datalim")
         above.legend()
         side.set(xlabel="time (s)", ylabel="height (µm)")

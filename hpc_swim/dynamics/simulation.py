@@ -2,17 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, check_array, check_integer, check_number
 from ..mobility import Mobility, Tally
@@ -39,11 +36,6 @@ class Report:
     stepping_seconds: float
     phases: dict[str, float]
     """Seconds of stepping by phase, averaged over the ranks."""
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def flow_of(comm: Comm, plan: Plan, stepper: Stepper, state: State, points: np.ndarray) -> np.ndarray:
@@ -85,7 +77,7 @@ class Simulation:
                 raise InputError(f"case = {case!r:.60} must be a Case; load_case reads one from a file")
             return make_plan(case)
 
-        with self._one_thread():
+        with self._comm.one_thread():
             self._plan: Plan = self._comm.on_root(planned)
         check_memory(self._comm, self._plan)
         self._given = [population.poses for population in (case if self._comm.is_root else self._plan.case).species]
@@ -98,14 +90,8 @@ class Simulation:
         kinds = ", ".join(f"{kind.count:,} {kind.name}" for kind in plan.kinds)
         return f"Simulation({kinds}; {plan.blob_count:,} blobs on {self._comm.size} rank(s), t = {self.time:g})"
 
-    @contextmanager
-    def _one_thread(self) -> Iterator[None]:
-        """BLAS would otherwise start a thread for each core in every rank."""
-        with _thread_pools().limit(limits=1) if self._comm.size > 1 else nullcontext():
-            yield
-
     def _current(self, solved: bool = True) -> State:
-        with self._one_thread():
+        with self._comm.one_thread():
             if self._state is None:
                 self._state, self._given = first_state(self._comm, self._plan, self._given), []
             if solved and not self._state.guess_times:
@@ -119,7 +105,7 @@ class Simulation:
     def step(self, count: int = 1) -> None:
         """Advance without writing anything."""
         count, self._state = check_integer("count", count), self._current()
-        with self._one_thread():
+        with self._comm.one_thread():
             for _ in range(count):
                 self._state = self._stepper.advance(self._state)
 
@@ -139,7 +125,7 @@ class Simulation:
         """Fluid velocity (n, 3) at points (n, 3), which must be the same on all ranks."""
         with self._comm.agreeing():
             points = check_array("points", points, (None, 3))
-        with self._one_thread():
+        with self._comm.one_thread():
             return flow_of(self._comm, self._plan, self._stepper, self._current(), points)
 
     def run(
@@ -164,7 +150,7 @@ class Simulation:
         deadline = math.inf if walltime is None else time.monotonic() + check_number("walltime", walltime)
         recorder = Recorder(comm, self._plan, Path(output), resume, overwrite)
         try:
-            with self._one_thread():
+            with self._comm.one_thread():
                 saving = time.monotonic()
                 restored = recorder.restore()
                 state, complete = restored or (self._current(), False)

@@ -135,7 +135,8 @@ class Product:
             single = self._single_error < self.tolerance * slack
             return self._direct.apply(forces / size, single) * (size * self._factor * self._damping)
         tier = next(tier for tier in TIERS if tier.error <= max(slack, 1.0) * TIERS[self.tier].error)
-        return self._fast(tier).apply(forces / size) * (size * self._factor * self._damping)
+        with self._comm.one_thread():
+            return self._fast(tier).apply(forces / size) * (size * self._factor * self._damping)
 
     def apply_checked(
         self, forces: np.ndarray, rows: slice = slice(None), velocities: np.ndarray | None = None

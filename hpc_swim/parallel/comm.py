@@ -3,14 +3,21 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, RunError
 
 Result = TypeVar("Result")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 class Comm:
@@ -126,6 +133,10 @@ class Comm:
             if self.is_root:
                 result = task()
         return self.broadcast(result)
+
+    def one_thread(self) -> AbstractContextManager[Any]:
+        """Within this, BLAS does not start a thread for each core in every rank. Not collective."""
+        return _thread_pools().limit(limits=1) if self.size > 1 else nullcontext()
 
     def ranks_on_node(self) -> int:
         if self.size == 1:
