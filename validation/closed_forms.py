@@ -52,16 +52,17 @@ def drags(blobs: int) -> dict[str, tuple[float, float]]:
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    counts = [12, 42, 162] if study.quick else [12, 42, 162, 642, 2562]
+    counts = [12, 42, 162] if study.quick else [12, 42, 162, 642, 2562, 10242]
     results = [drags(blobs) for blobs in counts]
     figure, (left, right) = panels(1, 2, 5.2, 4.2)
     for name in results[0]:
         errors = [abs(result[name][0] / result[name][1] - 1) for result in results]
         left.loglog(counts, errors, "o-", label=name)
         found, exact = results[-1][name]
-        study.check(
-            f"{name}: {found:.5f} against {exact:.5f}, relative error", errors[-1], 0, 1e-2 if study.quick else 5e-4
-        )
+        study.check(f"{name}: {found:.5f} against {exact:.5f}, relative error", errors[-1], 0, 1e-2)
+        if not study.quick:  # shells of blobs leak, at first order in the blob radius
+            limit = np.polyfit(np.power(counts[-3:], -0.5), [result[name][0] for result in results[-3:]], 2)[-1]
+            study.check(f"{name}: extrapolated to {limit:.5f}, relative error", abs(limit / exact - 1), 0, 5e-4)
     left.set(xlabel="blobs", ylabel="relative error of the drag")
 
     for radius in (1.5, 4.0):
