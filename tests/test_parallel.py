@@ -59,6 +59,19 @@ def test_rank_0_maps_a_bacterium_while_the_others_wait(tmp_path):
     assert frames(tmp_path / "out")[1][0, 0, 9] < -1
 
 
+@pytest.mark.parametrize("asked", [1, 3])
+def test_a_stop_before_or_inside_gmres_ends_cleanly(asked, tmp_path):
+    stopping = f"""if True:
+        import sys
+        from hpc_swim.cli import main, signals
+        answers = iter([None] * {asked - 1})
+        signals.StopRequests.reason = lambda self: next(answers, "it was asked to")
+        sys.exit(main())
+    """
+    case = write(tmp_path / "case.toml", SMALL_CASE)
+    assert "Stopped at step 0" in python("-c", stopping, "run", case, "--output", tmp_path / "out", ranks=2)
+
+
 def test_doctor_finds_the_full_stack(tmp_path):
     out = swim("doctor", ranks=2, cwd=tmp_path)
     assert all(words in out for words in ("PETSc", "MPI", "(parallel)", "FMM3D", "its parts agree"))

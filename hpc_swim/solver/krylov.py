@@ -70,7 +70,8 @@ class _Shell:
             assert self.function is not None
             target.array[:] = np.nan if self.error else self.function(source.array_r)
         except RunError as error:  # raised on all ranks alike
-            self.error = error
+            # Its traceback would keep this frame's PETSc objects alive past Python's end, which crashes PETSc's.
+            self.error, error.__context__ = error.with_traceback(None), None
             target.array[:] = np.nan  # ends the solve
 
     apply = mult
