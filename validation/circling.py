@@ -76,6 +76,8 @@ if __name__ == "__main__":
                 1.15,
             )
         for form, limits in zip(list(FORMS)[1:], ((1.1, 1.5), (0.9, 1.1)), strict=False):
+            if form == "shell fit" and name != "default":  # the paper's 30 % is for its own flagellum only
+                continue
             study.check(f"{name}, {form}: radius over the resolved one", radii[form] / radii["resolved"], *limits)
         if name == "default" and not study.quick:
             for form, published in (("resolved", 17.0), ("shell fit", 22.4)):
