@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from helpers import REFERENCE, TESTS, at, error, simulate, write
+from scipy.spatial.transform import Rotation
 
 import hpc_swim as hs
 
@@ -78,6 +79,25 @@ def test_mapped_bacterium_has_the_mean_flow(bacterium, distance, limit):
     stroke, fitted = bacterium
     points = [[distance * np.cos(t), distance * np.sin(t), z] for t in np.arange(7.0) for z in np.linspace(-2, 9, 23)]
     assert error(simulate(at(fitted, (0, 0, 0))).flow(points), stroke.flows(points).mean(axis=0)) < limit
+
+
+def test_helix_fit_keeps_speed_and_far_flow_and_turns_at_a_wall_as_the_resolved_bacterium():
+    model = hs.Bacterium(flagellum_length=7.0, fit="helix")
+    stroke, fitted = model.stroke(), model.map()
+    alone = simulate(at(fitted, (0, 0, 0)))
+    assert alone.velocities()[0] == pytest.approx([0, 0, stroke.mean_velocity[2], 0, 0, 0], abs=1e-9)
+    points = hs.shell_grid(5, 100.0)[0]
+    assert error(alone.flow(points), stroke.flows(points).mean(axis=0)) < 1e-6
+
+    def turning(swimmer):
+        """About the wall's normal, on average over rolls about the swimmer's axis, which is along x."""
+        rolls = Rotation.from_euler("zy", [[roll, 90] for roll in range(0, 360, 72)], degrees=True).as_quat()
+        poses = [[0, 0, 1.2, *np.roll(roll, 1)] for roll in rolls]
+        wall = hs.Fluid(boundary="wall")
+        runs = [simulate(hs.Population(swimmer, poses=[pose]), fluid=wall, tolerance=1e-6) for pose in poses]
+        return np.mean([run.velocities()[0, 5] for run in runs])
+
+    assert turning(fitted) == pytest.approx(turning(hs.Bacterium(flagellum_length=7.0, resolved=True)), rel=0.1)
 
 
 def test_the_papers_motor_torque_turns_the_motor_at_100():

@@ -28,6 +28,7 @@ if __name__ == "__main__":
     for name, simulation, limits in (
         ("shell", mapped, (1e-3, 1e-6, 1e-9)),
         ("near", alone(hs.Bacterium(fit="near").map(VISCOSITY)), (1e-3, 1e-6, 1e-6)),
+        ("helix", alone(hs.Bacterium(fit="helix").map(VISCOSITY)), (0.3, 1e-2, 1e-6)),
     ):
         for distance, limit in zip((3, 10, 100), limits, strict=True):
             exact, found = stroke.flows(cylinder(distance)).mean(axis=0), simulation.flow(cylinder(distance))

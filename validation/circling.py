@@ -1,8 +1,8 @@
-"""A bacterium circles above a wall: resolved, with the paper's map, and with the near fit.
+"""A bacterium circles above a wall: resolved, and with each fit of the map.
 
 The paper does not state its wall repulsion. We take the law that its authors' example inputs use between blobs:
-strength 0.01 and length 0.0131 µm. The default bacterium starts level at the paper's 5.6 µm; the two other flagella
-start at 1.15 µm, to save the approach.
+strength 0.01 and length 0.0131 µm. The default bacterium starts level at the paper's 5.6 µm; the other flagella
+start at 1.15 µm, to save the approach. The last two of them played no part in the design of the helix fit.
 """
 
 import numpy as np
@@ -14,8 +14,10 @@ GEOMETRIES = {
     "default": {},
     "length 7": {"flagellum_length": 7.0},
     "amplitude 0.5": {"amplitude": 0.5},
+    "length 12": {"flagellum_length": 12.0},
+    "wavenumber 2.2": {"wavenumber": 2.2},
 }
-FORMS = {"resolved": {"resolved": True}, "shell fit": {}, "near fit": {"fit": "near"}}
+FORMS = {"resolved": {"resolved": True}, "shell fit": {}, "near fit": {"fit": "near"}, "helix fit": {"fit": "helix"}}
 
 
 def path_of(parameters: dict, height: float, turns: int) -> np.ndarray:
@@ -43,12 +45,9 @@ def radius_of(arc: np.ndarray) -> float:
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    starts = (
-        {"default": (1.14, 30)}
-        if study.quick
-        else {"default": (5.6, 1100), "length 7": (1.15, 300), "amplitude 0.5": (1.15, 300)}
-    )
+    starts = dict.fromkeys(GEOMETRIES, (1.15, 300)) | {"default": (5.6, 1100)}
     if study.quick:  # the near fit's body rolls slowly, so its radius shows only over many seconds
+        starts = {"default": (1.14, 30)}
         del FORMS["near fit"]
     runs = [(name, form) for name in starts for form in FORMS]
     paths = dict(
@@ -59,12 +58,12 @@ if __name__ == "__main__":
         )
     )
 
-    figure, axes = panels(2, len(GEOMETRIES))
+    figure, axes = panels(2, len(GEOMETRIES), 3.2, 3.6)
     for (above, side), name in zip(axes.T, starts, strict=False):
         last = slice(-min(160, starts[name][1] // 2), None)
         radii = {form: radius_of(paths[name, form][last]) for form in FORMS}
         heights = {form: paths[name, form][last, 2].mean() for form in FORMS}
-        for form, style in zip(FORMS, ("k-", "C0--", "C3--"), strict=False):
+        for form, style in zip(FORMS, ("k-", "C0--", "C3--", "C1-"), strict=False):
             path = paths[name, form]
             above.plot(*path[:, :2].T, style, label=f"{form}: {abs(radii[form]):.1f} µm")
             side.plot(TURN * np.arange(len(path)), path[:, 2], style)
@@ -75,14 +74,13 @@ if __name__ == "__main__":
                 0.85,
                 1.15,
             )
-        for form, limits in zip(list(FORMS)[1:], ((1.1, 1.5), (0.9, 1.1)), strict=False):
-            if form == "shell fit" and name != "default":  # the paper's 30 % is for its own flagellum only
-                continue
-            study.check(f"{name}, {form}: radius over the resolved one", radii[form] / radii["resolved"], *limits)
+        limits = {"helix fit": (0.9, 1.1)} | ({"shell fit": (1.1, 1.5)} if name == "default" else {})  # the paper: 1.3
+        for form in limits:
+            study.check(f"{name}, {form}: radius over the resolved one", radii[form] / radii["resolved"], *limits[form])
         if name == "default" and not study.quick:
             for form, published in (("resolved", 17.0), ("shell fit", 22.4)):
                 study.check(f"{form}: radius against the paper's", radii[form], 0.9 * published, 1.1 * published)
         above.set(title=name, xlabel="x (µm)", ylabel="y (µm)", aspect="equal", adjustable="datalim")
-        above.legend()
+        above.legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False)
         side.set(xlabel="time (s)", ylabel="height (µm)")
     study.finish(figure)

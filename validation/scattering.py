@@ -2,15 +2,16 @@
 
 The paper does not state its collision criterion. Here there is no repulsion, and a bacterium collides if the surface of
 its head comes within 0.5 µm of the sphere's. The least gap is smooth in the impact parameter b, so b* is found by the
-secant method; the resolved search starts from the mapped result.
+secant method; the other searches start from the result and the slope of the paper's map.
 """
 
 import numpy as np
-from study import TURN, VISCOSITY, Study, panels
+from study import TURN, VISCOSITY, Study, panels, path_tilt
 
 import hpc_swim as hs
 
 OBSTACLE, CONTACT = 10.73, 0.5
+FORMS = {"resolved": {"resolved": True}, "near fit": {"fit": "near"}, "helix fit": {"fit": "helix"}}
 
 
 def least_gap(model: object, resolved: bool, impact: float, distance: float, blobs: int) -> float:
@@ -18,9 +19,7 @@ def least_gap(model: object, resolved: bool, impact: float, distance: float, blo
     obstacle = hs.Population(hs.Sphere(OBSTACLE, blobs), poses=[[0, 0, 0, 1, 0, 0, 0]], fixed=True)
     pose = [impact, 0, distance, 1, 0, 0, 0]
     if resolved:  # turn it so that its mean path, not its first heading, is along -z
-        spin = model.stroke(VISCOSITY).net_velocity[3:]
-        half_way = spin / np.linalg.norm(spin) + [0, 0, 1]
-        pose[3:] = [half_way[2], *np.cross(half_way, [0, 0, 1])]
+        pose[3:] = path_tilt(model) * [1, -1, -1, -1]
     steps, dt = (12, TURN / 12) if resolved else (1, 2 * TURN)
     case = hs.Case([hs.Population(model, poses=[pose]), obstacle], hs.Time(dt), hs.Fluid(VISCOSITY), hs.Solver(3e-5))
     simulation, least = hs.Simulation(case), np.inf
@@ -33,32 +32,36 @@ def least_gap(model: object, resolved: bool, impact: float, distance: float, blo
     return float(least)
 
 
-def critical(length: float, distance: float, blobs: int, precision: float) -> dict[str, tuple[float, float]]:
-    """For each form, b* and the last correction made to it."""
-    found, impact, slope = {}, OBSTACLE + 1.5, 1.0
-    for form, options in {"shell fit": {}, "near fit": {"fit": "near"}, "resolved": {"resolved": True}}.items():
-        model, resolved, last = hs.Bacterium(flagellum_length=length, **options), form == "resolved", None
-        model = model if resolved else model.map(VISCOSITY)
-        for _ in range(10):
-            gap = least_gap(model, resolved, impact, distance, blobs)
-            if last is not None:
-                slope = (gap - last[1]) / (impact - last[0])
-            last, correction = (impact, gap), float(np.clip(-gap / slope, -1.5, 1.5))
-            impact += correction
-            if abs(correction) < precision:
-                break
-        found[form] = (impact, abs(correction))
+def critical(model: hs.Bacterium, start: tuple[float, float | None], settings: tuple) -> tuple[float, float, float]:
+    """b*, the gap's slope there and the last correction, from a guess of b* and, if there is one, of the slope."""
+    (impact, slope), (distance, blobs, precision), last = start, settings, None
+    swimmer = model if model.resolved else model.map(VISCOSITY)
+    for _ in range(10):
+        gap = least_gap(swimmer, model.resolved, impact, distance, blobs)
+        if last is not None:
+            slope = (gap - last[1]) / (impact - last[0])
+        last, correction = (impact, gap), float(np.clip(-gap / (slope or 1.0), -1.5, 1.5))
+        impact += correction
+        if slope and abs(correction) < precision:
+            break
+    return impact, slope, abs(correction)
+
+
+def compare(length: float, settings: tuple) -> dict[str, tuple[float, float, float]]:
+    found = {"shell fit": critical(hs.Bacterium(flagellum_length=length), (OBSTACLE + 1.5, None), settings)}
+    for form, options in FORMS.items():
+        found[form] = critical(hs.Bacterium(flagellum_length=length, **options), found["shell fit"][:2], settings)
     return found
 
 
 if __name__ == "__main__":
     study = Study(__doc__)
     lengths, settings = ([5.0], (12.0, 162, 1.0)) if study.quick else ([15.0, 10.0, 5.0], (90.0, 642, 0.2))
-    results = study.each(critical, [(length, *settings) for length in lengths])
+    results = study.each(compare, [(length, settings) for length in lengths])
 
     figure, axes = panels(1, 1, 5.5, 4.2)
-    for form, style in (("resolved", "ko-"), ("shell fit", "C0s--"), ("near fit", "C3^--")):
-        values, corrections = np.array([result[form] for result in results]).T
+    for form, style in (("resolved", "ko-"), ("shell fit", "C0s--"), ("near fit", "C3^--"), ("helix fit", "C1v--")):
+        values, _, corrections = np.array([result[form] for result in results]).T
         axes.plot(lengths, values, style, label=form)
         for length, value, correction, result in zip(lengths, values, corrections, results, strict=True):
             what = f"length {length:g}, {form}: b* = {value:.2f} µm"

@@ -57,6 +57,13 @@ def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.7) -> 
     return figure, figure.subplots(rows, columns)
 
 
+def path_tilt(model: Any) -> np.ndarray:
+    """The quaternion that turns a resolved bacterium's axis into that of its helical path, half a degree away."""
+    spin = model.stroke(VISCOSITY).net_velocity[3:]
+    half_way = spin / np.linalg.norm(spin) + [0, 0, 1]
+    return np.array([half_way[2], *np.cross([0, 0, 1], half_way)]) / np.linalg.norm(half_way)
+
+
 def relative_error(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
 

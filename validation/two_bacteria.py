@@ -1,10 +1,11 @@
 """Two bacteria start side by side and swim for 300 turns: the maps' position error against their separation.
 
-The control turns the second resolved bacterium's flagellum by half a turn at the start.
+The control turns the second resolved bacterium's flagellum by half a turn at the start. A resolved bacterium does not
+swim exactly along its first heading, so the mapped ones start along the axis of its path.
 """
 
 import numpy as np
-from study import TURN, VISCOSITY, Study, panels
+from study import TURN, VISCOSITY, Study, panels, path_tilt
 
 import hpc_swim as hs
 
@@ -13,6 +14,7 @@ FORMS = {
     "half-turn control": {"resolved": True},
     "shell fit": {},
     "near fit": {"fit": "near"},
+    "helix fit": {"fit": "helix"},
 }
 
 
@@ -20,7 +22,8 @@ def end_of(form: str, separation: float, turns: int) -> np.ndarray:
     """Where the first head ends."""
     model = hs.Bacterium(**FORMS[form])
     steps, phase = 20 if model.resolved else 1, [0, 0.5] if form == "half-turn control" else 0
-    pair = hs.Population(model, poses=[[0, 0, 0, 1, 0, 0, 0], [separation, 0, 0, 1, 0, 0, 0]], phase=phase)
+    heading = [1, 0, 0, 0] if model.resolved else path_tilt(model)
+    pair = hs.Population(model, poses=[[0, 0, 0, *heading], [separation, 0, 0, *heading]], phase=phase)
     case = hs.Case([pair], hs.Time(TURN / steps), hs.Fluid(VISCOSITY), hs.Solver(2e-5), hs.Repulsion(2e-3, 0.1))
     simulation = hs.Simulation(case)
     simulation.step(steps * turns)
@@ -36,12 +39,12 @@ if __name__ == "__main__":
     errors = np.linalg.norm(ends[1:] - ends[0], axis=2) / np.linalg.norm(ends[0], axis=1)
 
     figure, axes = panels(1, 1, 5.5, 4.2)
-    for form, row, style in zip(list(FORMS)[1:], errors, ("C2*-", "C0s-", "C3^-"), strict=True):
+    for form, row, style in zip(list(FORMS)[1:], errors, ("C2*-", "C0s-", "C3^-", "C1v-"), strict=True):
         axes.loglog(separations, row, style, label=form)
         study.note(
             f"{form}: " + ", ".join(f"{error:.1e} at {d:g} µm" for d, error in zip(separations, row, strict=True))
         )
-        study.check(f"{form}, error at the largest separation", row[-1], 0, 0.05 if study.quick else 0.02)
+        study.check(f"{form}, error at the largest separation", row[-1], 0, 0.05 if study.quick else 3e-3)
     axes.set_xticks([], minor=True)
     axes.set(
         xlabel="separation (µm)", ylabel="position error over displacement", xticks=separations, xticklabels=separations

@@ -1,78 +1,21 @@
 """The slip that gives a rigid body another swimmer's velocity and flow."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lstsq, orth, solve
+from scipy.linalg import cholesky, lstsq, null_space
 
-from ..bodies import Body, Species, rigid_motions
-from ..errors import InputError, check_array, check_number, warn
+from ..bodies import Body, rigid_motions
+from ..errors import InputError, check_array, check_number
 from ..mobility import dense_mobility
-from .shell import net_loads
+from .shell import check_shell
+from .slip import SwimmerMap, finish_map, load_basis, without
+from .stroke import Stroke
 
-MOST_MAPPED_BLOBS = 3000
 _NOISE = 1e-14  # singular values below this fraction of the largest carry rounding errors only
 _SHELL_WEIGHT = 1e5  # in a near fit: a relative error of 1e-7 on the shell weighs as much as 1e-2 near the body
 _RIDGE = 1e-3  # keeps forces small that neither surface can see
+_POWER_WEIGHT = 0.1  # in a snapshot: keeps the forces near the real ones; from 0.05 to 0.17 the paths hardly differ
 _GROWTH = 3.0  # how much larger the slip may become for the sake of the flow's last digits
-
-
-@dataclass(frozen=True, eq=False)
-class SwimmerMap:
-    """A rigid body with slip. Arrays have one row for each phase of the stroke, and are in the body's frame."""
-
-    body: Body
-    slip: np.ndarray  # (phases, blobs, 3)
-    velocity: np.ndarray  # (phases, 6)
-    period: float | None
-    velocity_error: float
-    """Relative difference between the velocity that the slip gives in bulk and the one asked for."""
-    flow_error: float
-    """Relative 2-norm error of the flow at the fitted points."""
-    volume: float | None = None
-    """Of the original swimmer, for volume fractions."""
-
-    @property
-    def largest_slip(self) -> float:
-        return float(np.linalg.norm(self.slip, axis=2).max())
-
-    def __repr__(self) -> str:
-        return (
-            f"SwimmerMap({len(self.body)} blobs, {len(self.slip)} phase(s), velocity error {self.velocity_error:.1e}, "
-            f"flow error {self.flow_error:.1e}, largest slip {self.largest_slip:.4g})"
-        )
-
-    def species(self, viscosity: float = 1.0) -> Species:
-        """Slip does not depend on the viscosity."""
-        errors = {
-            "velocity error": self.velocity_error,
-            "flow error": self.flow_error,
-            "largest slip": self.largest_slip,
-        }
-        return Species((self.body,), self.slip, self.period, nominal_volume=self.volume, map_errors=errors)
-
-
-def _check_shell(points: np.ndarray, flow: np.ndarray, body: Body) -> None:
-    distances = np.linalg.norm(points, axis=1)
-    reach = (np.linalg.norm(body.blobs, axis=1) + body.radii).max()
-    if distances.min() <= reach:
-        raise InputError(
-            f"the shell cuts the body: it comes within {distances.min():.4g} of the origin, and the blobs reach out to "
-            f"{reach:.4g}. Sample the flow on a larger shell, centred on the body's tracking point"
-        )
-    loads = net_loads(points, flow)
-    speed = np.sqrt((flow**2).sum(axis=1).mean())
-    if loads is not None and speed > 0:
-        stokeslet = np.linalg.norm(loads[0]) / (6 * np.pi * distances[0])
-        rotlet = np.linalg.norm(loads[1]) / (8 * np.pi * distances[0] ** 2)
-        if max(stokeslet, rotlet) > 1e-3 * speed:
-            warn(
-                "the flow is not force-free and torque-free: a net "
-                f"{'force' if stokeslet > rotlet else 'torque'} drives "
-                f"about {min(max(stokeslet, rotlet) / speed, 1):.1%} of it, which the map leaves out. "
-                "The flow must be that of a free swimmer, with the fluid at rest far away"
-            )
 
 
 def _rank(residuals: np.ndarray, slips: np.ndarray) -> int:
@@ -105,31 +48,6 @@ def _fit_both(matrices: list[np.ndarray], flows: list[np.ndarray]) -> np.ndarray
     stacked = np.vstack([weights[0] * matrices[0], weights[1] * matrices[1], ridge])
     wanted = np.vstack([weights[0] * flows[0], weights[1] * flows[1], np.zeros((count, flows[0].shape[1]))])
     return lstsq(stacked, wanted, cond=_NOISE, lapack_driver="gelsy")[0]
-
-
-def _finish_map(
-    body: Body, forces: np.ndarray, velocity: np.ndarray, period: float | None, flow_error: float
-) -> SwimmerMap:
-    """From force- and torque-free blob forces (3 blobs, phases) at unit viscosity."""
-    mobility, motions = dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0), rigid_motions(body.blobs)
-    slip = mobility @ forces - motions @ velocity.T
-
-    tractions = solve(mobility, motions, assume_a="pos")
-    found = np.linalg.lstsq(motions.T @ tractions, -tractions.T @ slip, rcond=1e-12)[0]
-    scale = np.linalg.norm(motions @ velocity.T) or np.linalg.norm(slip) or 1.0
-    velocity_error = float(np.linalg.norm(motions @ (found - velocity.T)) / scale)
-    return SwimmerMap(body, slip.T.reshape(len(velocity), -1, 3), velocity, period, velocity_error, flow_error)
-
-
-def _load_basis(body: Body) -> np.ndarray:
-    """Orthonormal columns. Blob forces orthogonal to them have no net force and no net torque."""
-    if len(body) > MOST_MAPPED_BLOBS:
-        raise InputError(f"the body has {len(body)} blobs; a map may have at most {MOST_MAPPED_BLOBS}")
-    return orth(rigid_motions((body.blobs - body.centroid) / body.radii.max()), rcond=1e-10)
-
-
-def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return columns - basis @ (basis.T @ columns)
 
 
 def map_swimmer(
@@ -166,20 +84,53 @@ def map_swimmer(
     if len(points) < 8 or not len(flows):
         raise InputError(f"the shell has {len(points)} points; it needs at least 8, and usually 578 (order 16)")
     velocities = np.pad(velocities, ((0, 0), (0, 6 - velocities.shape[1])))
-    _check_shell(points, flows[np.linalg.norm(flows, axis=(1, 2)).argmax()], body)
+    check_shell(points, flows[np.linalg.norm(flows, axis=(1, 2)).argmax()], body)
 
-    loaded, wanted = _load_basis(body), flows.reshape(len(flows), -1).T
+    loaded, wanted = load_basis(body), flows.reshape(len(flows), -1).T
     to_shell = dense_mobility(points, 0.0, body.blobs, body.radii, 1.0)
     forces = np.zeros((len(loaded), len(flows)))
     if near is not None:
         near_points = check_array("the near points", near[0], (None, 3))
         near_flow = check_array("the near flow", near[1], (*flows.shape[: period is not None], *near_points.shape))
         to_near = dense_mobility(near_points, 0.0, body.blobs, body.radii, 1.0)
-        matrices = [_without(loaded, matrix.T).T for matrix in (to_shell, to_near)]
-        forces = _without(loaded, _fit_both(matrices, [wanted, near_flow.reshape(len(flows), -1).T]))
+        matrices = [without(loaded, matrix.T).T for matrix in (to_shell, to_near)]
+        forces = without(loaded, _fit_both(matrices, [wanted, near_flow.reshape(len(flows), -1).T]))
     elif len(body) > 1:
-        on_body = _without(loaded, dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0)).T
+        on_body = without(loaded, dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0)).T
         rigid = rigid_motions(body.blobs) @ velocities.T
-        forces = _without(loaded, _fit_forces(_without(loaded, to_shell.T).T, wanted, on_body, rigid))
+        forces = without(loaded, _fit_forces(without(loaded, to_shell.T).T, wanted, on_body, rigid))
     flow_error = float(np.linalg.norm(to_shell @ forces - wanted) / (np.linalg.norm(wanted) or 1.0))
-    return _finish_map(body, forces, velocities, period, flow_error)
+    return finish_map(body, forces, velocities, period, flow_error)
+
+
+def map_snapshot(stroke: Stroke, body: Body, velocity: np.ndarray, shell: np.ndarray, near: np.ndarray) -> SwimmerMap:
+    """The slip that gives the stroke's mean flow on a distant shell, and its first phase's flow at the points `near`.
+
+    `body` starts with the swimmer's own blobs at that phase. A boundary reflects the flow's swing about its mean onto
+    parts that move in step with it, so a swimmer's mean motion there depends on more than its mean flow.
+    """
+    free, own = null_space(load_basis(body).T), np.zeros(3 * len(body))
+    own[: stroke.blob_forces[0].size] = stroke.blob_forces[0].ravel() / stroke.viscosity
+    far_mean, near_mean = (stroke.flows(points).mean(axis=0).ravel() for points in (shell, near))
+    check_shell(shell, far_mean.reshape(-1, 3), body)
+    to_shell, to_near = (dense_mobility(points, 0.0, body.blobs, body.radii, 1.0) for points in (shell, near))
+    power = cholesky(dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0))  # |power @ f|² is dissipation
+    swing = to_near @ own - near_mean
+
+    # Two right-hand sides: everything but the swing, and the swing alone.
+    blocks = [
+        (_SHELL_WEIGHT, to_shell, far_mean, 0.0 * far_mean),
+        (1.0, to_near, near_mean, swing),
+        (_POWER_WEIGHT, power, power @ own, 0.0 * own),
+    ]
+    rows = np.vstack(
+        [
+            weight / np.linalg.norm(first + second) * np.c_[matrix, first, second]
+            for weight, matrix, first, second in blocks
+        ]
+    )
+    steady, swinging = (free @ lstsq(rows[:, :-2] @ free, rows[:, -2:], lapack_driver="gelsy")[0]).T
+    # The shell forbids the swing's longest waves. Scale the others, so that the overlap with the real swing is kept.
+    forces = steady + swinging * (swing @ (to_near @ (own - steady))) / (swing @ (to_near @ swinging))
+    flow_error = float(np.linalg.norm(to_shell @ forces - far_mean) / np.linalg.norm(far_mean))
+    return finish_map(body, forces[:, None], velocity[None], None, flow_error)

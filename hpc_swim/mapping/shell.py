@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..errors import check_integer, check_number
+from ..bodies import Body
+from ..errors import InputError, check_integer, check_number, warn
 
 
 def shell_grid(order: int, radius: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
@@ -34,3 +35,25 @@ def net_loads(points: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndar
     if grid.shape != points.shape or np.abs(grid - points).max() > 1e-4 * radius:
         return None
     return 1.5 / radius * weights @ flow, 3 / radius * weights @ np.cross(points, flow)
+
+
+def check_shell(points: np.ndarray, flow: np.ndarray, body: Body) -> None:
+    distances = np.linalg.norm(points, axis=1)
+    reach = (np.linalg.norm(body.blobs, axis=1) + body.radii).max()
+    if distances.min() <= reach:
+        raise InputError(
+            f"the shell cuts the body: it comes within {distances.min():.4g} of the origin, and the blobs reach out to "
+            f"{reach:.4g}. Sample the flow on a larger shell, centred on the body's tracking point"
+        )
+    loads = net_loads(points, flow)
+    speed = np.sqrt((flow**2).sum(axis=1).mean())
+    if loads is not None and speed > 0:
+        stokeslet = np.linalg.norm(loads[0]) / (6 * np.pi * distances[0])
+        rotlet = np.linalg.norm(loads[1]) / (8 * np.pi * distances[0] ** 2)
+        if max(stokeslet, rotlet) > 1e-3 * speed:
+            warn(
+                "the flow is not force-free and torque-free: a net "
+                f"{'force' if stokeslet > rotlet else 'torque'} drives "
+                f"about {min(max(stokeslet, rotlet) / speed, 1):.1%} of it, which the map leaves out. "
+                "The flow must be that of a free swimmer, with the fluid at rest far away"
+            )

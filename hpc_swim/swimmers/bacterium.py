@@ -9,12 +9,13 @@ from scipy.spatial import cKDTree
 
 from ..bodies import Body, Joint, Species, shapes
 from ..errors import InputError, check_choice, check_flag, check_integer, check_number
-from ..mapping import Stroke, SwimmerMap, follow_stroke, map_swimmer, shell_grid
+from ..mapping import Stroke, SwimmerMap, follow_stroke, map_snapshot, map_swimmer, shell_grid
 from .model import settle, settle_positive
 
 _DEFAULT_SPEED = 100.0
 _FINE = 0.015
 _MOST_FLAGELLUM_BLOBS = 500
+_SHELLS = {"shell": 1.47, "near": 1.47, "helix": 12.0}  # by fit: the shell's radius over the body's reach
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,11 @@ class Bacterium:
         motor_torque: drives the motor instead of a speed.
         resolved: True simulates head and flagellum. False maps the mean over a turn to one rigid body with slip.
         carry_spin: leaves the mapped body's spin about its axis to the slip, which allows far longer time steps.
-        fit: "shell" is the paper's map. "near" is made for walls: a body with the real swimmer's resistance,
-            and a slip that also fits the flow close to it.
-        shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip.
+        fit: "shell" is the paper's map. "near" has the real swimmer's resistance, and its mean flow also close to it.
+            "helix" has the same body and is made for walls: it keeps the flagellum's sideways forces, so that its flow
+            is the mean one only far away.
+        shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip,
+            and 12 times for "helix".
     """
 
     head_radius: float = 1.0
@@ -61,7 +64,7 @@ class Bacterium:
                     )
         if self.motor_speed is not None and self.motor_torque is not None:
             raise InputError("motor_speed and motor_torque are both given, but each fixes the other; remove one")
-        check_choice("fit", self.fit, ("shell", "near"))
+        check_choice("fit", self.fit, tuple(_SHELLS))
         settle(
             self,
             blobs=check_integer("blobs", self.blobs, least=12, most=2562),
@@ -152,28 +155,32 @@ class Bacterium:
         ball = ball[(ball[:, 2] < 0) | (np.hypot(ball[:, 0], ball[:, 1]) > around)]
         return np.vstack([ball, tube[np.linalg.norm(tube, axis=1) > outside]])
 
+    def _frozen(self, stroke: Stroke) -> Body:
+        """The flagellum itself, held still, answers a wall's flow as the real one does, handedness included.
+
+        The envelope's rings become too fine to drag fluid along; they only spread forces around the axis.
+        """
+        envelope, rings = self.envelope(), slice(self.blobs, None)
+        return Body(
+            np.vstack([stroke.species.positions(stroke.poses)[0], envelope.blobs[rings]]),
+            np.append(stroke.species.radii, _FINE * envelope.radii[rings]),
+        )
+
     def map(self, viscosity: float = 1.0) -> SwimmerMap:
-        stroke, body, near = self.stroke(viscosity), self.envelope(), None
-        if self.fit == "near":
-            # The flagellum itself, held still, answers a wall's flow as the real one does, handedness included.
-            # The rings become too fine to drag fluid along; they only spread the mean forces around the axis.
-            blobs, radii, rings = (
-                stroke.species.positions(stroke.poses)[0],
-                stroke.species.radii,
-                slice(self.blobs, None),
-            )
-            body = Body(np.vstack([blobs, body.blobs[rings]]), np.append(radii, _FINE * body.radii[rings]))
-            hugging = self._hugging_points()
-            near = hugging, stroke.flows(hugging).mean(axis=0)
+        stroke = self.stroke(viscosity)
+        body = self.envelope() if self.fit == "shell" else self._frozen(stroke)
         reach = float(np.linalg.norm(body.blobs, axis=1).max())
-        points = shell_grid(self.shell_order, self.shell_radius or 1.47 * reach)[0]
+        shell = shell_grid(self.shell_order, self.shell_radius or _SHELLS[self.fit] * reach)[0]
         velocity = stroke.mean_velocity * [1, 1, 1, 1, 1, not self.carry_spin]
         if self.carry_spin:  # sideways drift, a trace of the head's blobs, averages out as the real head spins
             velocity[[0, 1, 3, 4]] = 0
-        return replace(
-            map_swimmer(points, stroke.flows(points).mean(axis=0), velocity, body, near=near),
-            volume=stroke.species.volume,
-        )
+        hugging = self._hugging_points()
+        if self.fit == "helix":
+            fitted = map_snapshot(stroke, body, velocity, shell, hugging)
+        else:
+            near = (hugging, stroke.flows(hugging).mean(axis=0)) if self.fit == "near" else None
+            fitted = map_swimmer(shell, stroke.flows(shell).mean(axis=0), velocity, body, near=near)
+        return replace(fitted, volume=stroke.species.volume)
 
     def species(self, viscosity: float = 1.0) -> Species:
         if self.resolved:

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..bodies import Species, shapes
 from ..errors import InputError, check_array, check_integer, check_number
-from ..mapping import SwimmerMap, map_swimmer, shell_grid
-from ..mapping.fit import MOST_MAPPED_BLOBS
+from ..mapping import MOST_MAPPED_BLOBS, SwimmerMap, map_swimmer, shell_grid
 from .model import settle, settle_positive
 
 

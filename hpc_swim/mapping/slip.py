@@ -1,0 +1,72 @@
+"""A rigid body with slip, from blob forces that have no net force or torque."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orth, solve
+
+from ..bodies import Body, Species, rigid_motions
+from ..errors import InputError
+from ..mobility import dense_mobility
+
+MOST_MAPPED_BLOBS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class SwimmerMap:
+    """A rigid body with slip. Arrays have one row for each phase of the stroke, and are in the body's frame."""
+
+    body: Body
+    slip: np.ndarray  # (phases, blobs, 3)
+    velocity: np.ndarray  # (phases, 6)
+    period: float | None
+    velocity_error: float
+    """Relative difference between the velocity that the slip gives in bulk and the one asked for."""
+    flow_error: float
+    """Relative 2-norm error of the flow at the fitted points."""
+    volume: float | None = None
+    """Of the original swimmer, for volume fractions."""
+
+    @property
+    def largest_slip(self) -> float:
+        return float(np.linalg.norm(self.slip, axis=2).max())
+
+    def __repr__(self) -> str:
+        return (
+            f"SwimmerMap({len(self.body)} blobs, {len(self.slip)} phase(s), velocity error {self.velocity_error:.1e}, "
+            f"flow error {self.flow_error:.1e}, largest slip {self.largest_slip:.4g})"
+        )
+
+    def species(self, viscosity: float = 1.0) -> Species:
+        """Slip does not depend on the viscosity."""
+        errors = {
+            "velocity error": self.velocity_error,
+            "flow error": self.flow_error,
+            "largest slip": self.largest_slip,
+        }
+        return Species((self.body,), self.slip, self.period, nominal_volume=self.volume, map_errors=errors)
+
+
+def finish_map(
+    body: Body, forces: np.ndarray, velocity: np.ndarray, period: float | None, flow_error: float
+) -> SwimmerMap:
+    """From force- and torque-free blob forces (3 blobs, phases) at unit viscosity."""
+    mobility, motions = dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0), rigid_motions(body.blobs)
+    slip = mobility @ forces - motions @ velocity.T
+
+    tractions = solve(mobility, motions, assume_a="pos")
+    found = np.linalg.lstsq(motions.T @ tractions, -tractions.T @ slip, rcond=1e-12)[0]
+    scale = np.linalg.norm(motions @ velocity.T) or np.linalg.norm(slip) or 1.0
+    velocity_error = float(np.linalg.norm(motions @ (found - velocity.T)) / scale)
+    return SwimmerMap(body, slip.T.reshape(len(velocity), -1, 3), velocity, period, velocity_error, flow_error)
+
+
+def load_basis(body: Body) -> np.ndarray:
+    """Orthonormal columns. Blob forces orthogonal to them have no net force and no net torque."""
+    if len(body) > MOST_MAPPED_BLOBS:
+        raise InputError(f"the body has {len(body)} blobs; a map may have at most {MOST_MAPPED_BLOBS}")
+    return orth(rigid_motions((body.blobs - body.centroid) / body.radii.max()), rcond=1e-10)
+
+
+def without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T @ columns)
