@@ -4,8 +4,9 @@ from helpers import SMALL_CASE, TESTS, assert_same_run, frames, python, swim, wr
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from hpc_swim.cli import main; sys.exit(main())"
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("script", ["product", "dynamics"])
+@pytest.mark.parametrize(
+    ("script", "ranks"), [("product", 2), ("product", 3), ("dynamics", 2), ("dynamics", 3), ("tree", 2), ("tree", 5)]
+)
 def test_ranks_agree_with_one_process(script, ranks):
     assert python("-m", "mpi4py", TESTS / f"ranks/{script}.py", ranks=ranks).count("all checks passed") == ranks
 

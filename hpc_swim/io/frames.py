@@ -67,8 +67,9 @@ class FrameWriter:
     def record(self, step: int, bodies: np.ndarray, rows: np.ndarray) -> None:
         """`rows` (n, 13) belong to the bodies with these indices."""
         route = Route(self._comm, self._comm.share_owners(bodies, self._header.body_count))
-        frame = np.empty((route.arriving, 13))
-        frame[route.forward(bodies) - self._share.start] = route.forward(rows)
+        places = route.forward(bodies) - self._share.start
+        frame = np.empty((len(places), 13))
+        frame[places] = route.forward(rows)
         self._buffer.append(frame)
         self.steps.append(step)
         if len(self._buffer) >= self._run:

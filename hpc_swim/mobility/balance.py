@@ -5,8 +5,8 @@ import numpy as np
 from ..parallel import Comm, Route, splitters
 from .basis import Tier
 from .grid import Costs, Grid
+from .survey import survey
 from .tally import Tally
-from .tree import survey
 
 _TOP = ("FMM3D",)
 _TREE = ("near field", "transfers", "expansions")

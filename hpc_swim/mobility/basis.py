@@ -241,4 +241,4 @@ _own_basis = lru_cache(maxsize=12)(Basis)
 def basis_for(comm: Comm, tier: Tier, aspect: tuple[float, ...], wall: bool) -> Basis:
     """The same basis on all ranks, although different processors may give singular vectors different signs."""
     basis = _own_basis(tier, aspect, wall)
-    return basis if comm.min(basis.digest) == comm.max(basis.digest) else comm.broadcast(basis)
+    return basis if comm.max(np.array([basis.digest, -basis.digest])).sum() == 0 else comm.broadcast(basis)

@@ -11,9 +11,10 @@ from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
 from .grid import Cloud, Costs, plan_grid
 from .kernels import new_tile, sum_pairs
+from .survey import Links, survey
 from .tally import Tally
 from .top import TopLevel
-from .tree import Level, survey
+from .tree import Level
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,15 @@ class FastSum:
         keys = self._deal.forward(keys)
         self._order = np.argsort(keys, kind="stable")
         levels = survey(comm, grid, keys[self._order], cuts)
+        self._links = Links(comm, grid, levels, cuts)
 
         offsets = comm.offsets(len(keys))
         first, last = offsets[comm.rank : comm.rank + 2]
         near = [level.near_pairs(grid) for level in levels]
         needed = np.vstack([level.known_ranges[pairs[1]] for level, pairs in zip(levels, near, strict=True)])
         ghosts = _indices(np.vstack([np.minimum(needed, first), np.maximum(needed, last)]))
-        self._halo = Route(comm, np.searchsorted(offsets, ghosts, side="right") - 1)
+        lenders = np.searchsorted(offsets, ghosts, side="right") - 1
+        self._halo, self._neighbours = Route(comm, lenders), np.count_nonzero(np.bincount(lenders))
         self._lent = self._halo.forward(ghosts) - first
         below = int(np.searchsorted(ghosts, first))
         self._own = slice(below, below + len(keys))
@@ -120,15 +123,12 @@ class FastSum:
         with self._tally.timing("expansions"):
             multipoles = [self._leaf_multipoles(plan, basis, forces) for plan in self._plans]
         for number in range(len(self._plans) - 1, 0, -1):
-            level = self._plans[number].level
-            children = np.zeros((len(level.exists), basis.size))
-            children[level.exists] = multipoles[number]
-            children = level.from_parents.backward(children).reshape(-1, 8 * basis.size)
+            children = self._links.up(number, multipoles[number])
             multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
         top = np.zeros((self._top_count, basis.size))
         top[self._top_rows] = multipoles[0]
         top = self._comm.sum(top)
-        known = [plan.level.fetch(rows) for plan, rows in zip(self._plans[1:], multipoles[1:], strict=True)]
+        known = self._links.fetch(multipoles[1:])
 
         with self._tally.timing("near field"):
             for plan in self._plans:
@@ -141,9 +141,8 @@ class FastSum:
 
         series = [self._comm.sum(top)[self._top_rows], *received]
         for number in range(1, len(self._plans)):
-            level = self._plans[number].level
             children = series[number - 1][self._plans[number - 1].level.split] @ basis.to_parent.T
-            series[number] += level.from_parents.forward(children.reshape(-1, basis.size))[level.exists]
+            series[number] += self._links.down(number, children)
         with self._tally.timing("expansions"):
             for plan, amplitudes in zip(self._plans, series, strict=True):
                 for leaves, ranges, centres in plan.runs():
@@ -179,6 +178,7 @@ class FastSum:
     def _count(self, basis: Basis, known_cells: int) -> None:
         counts = self._tally.counts
         counts["blobs"] += len(self._order)
+        counts["neighbours"] += self._neighbours
         counts["ghost blobs"] += self._blobs.shape[1] - len(self._order)
         counts["proxies"] += (known_cells + self._top_count) * basis.tier.proxies
         counts["FMM3D points"] += self._top.fmm3d_cells * basis.tier.proxies if self._top else 0

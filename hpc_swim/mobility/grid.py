@@ -67,6 +67,7 @@ class Grid:
     periodic: bool
     floor: int | None  # top cells that would fit between the wall and the origin; None without a wall
     depth: int  # the finest level allowed
+    planned_depth: int  # that of a uniform cloud
     crowd: float  # cells with more blobs than this are split
     cost: float  # of one product on all ranks together, modelled for a uniform cloud
 
@@ -112,6 +113,7 @@ def _finish(
     width: np.ndarray,
     shape: list[int],
     floor: int | None,
+    levels: int,
     leaves: int,
     cost: float,
 ) -> Grid:
@@ -119,7 +121,7 @@ def _finish(
     depth = max(0, min(finest, MORTON_BITS - (max(shape) - 1).bit_length()))
     # Between the planned leaves' count and their parents', even for a flat cloud.
     crowd = 2.4 * max(cloud.count / leaves, 0.5 * costs.best_leaf)
-    return Grid(origin, width, np.array(shape), cloud.box is not None, floor, depth, crowd, cost)
+    return Grid(origin, width, np.array(shape), cloud.box is not None, floor, depth, min(levels, depth), crowd, cost)
 
 
 def plan_grid(cloud: Cloud, ranks: int, costs: Costs) -> Grid:
@@ -150,13 +152,13 @@ def _plan_open(cloud: Cloud, ranks: int, costs: Costs) -> Grid:
             break
         cost = max(tree + top, top * ranks)  # all ranks wait for the one that calls FMM3D
         if best is None or cost < best[0]:
-            best = (cost, leaf, leaves, width, shape, floor)
+            best = (cost, leaf, leaves, width, shape, floor, levels)
         along += max(1, 2 ** (along.bit_length() - 4))
-    cost, leaf, leaves, width, shape, floor = best
+    cost, leaf, leaves, width, shape, floor, levels = best
     origin = (cloud.low + cloud.high - leaf * np.array(leaves)) / 2  # keeps a flat cloud away from the cells' faces
     if floor is not None:
         origin[2] = floor * width
-    return _finish(cloud, costs, origin, np.full(3, width), shape, floor, math.prod(leaves), cost)
+    return _finish(cloud, costs, origin, np.full(3, width), shape, floor, levels, math.prod(leaves), cost)
 
 
 def _plan_periodic(cloud: Cloud, box: np.ndarray, costs: Costs) -> Grid:
@@ -174,7 +176,7 @@ def _plan_periodic(cloud: Cloud, box: np.ndarray, costs: Costs) -> Grid:
             cost = _tree_cost(cloud.count, leaves, levels, True, costs) + 4 * math.prod(shape) ** 2 * costs.transfer
             cost *= (width.max() / width.min()) ** 3  # long cells need a higher tier
             if best is None or cost < best[0]:
-                best = (cost, width, shape, math.prod(leaves))
+                best = (cost, width, shape, levels, math.prod(leaves))
     assert best is not None
-    cost, width, shape, leaf_count = best
-    return _finish(cloud, costs, np.zeros(3), width, shape, None, leaf_count, cost)
+    cost, width, shape, levels, leaf_count = best
+    return _finish(cloud, costs, np.zeros(3), width, shape, None, levels, leaf_count, cost)

@@ -1,4 +1,4 @@
-"""The distributed octree.
+"""The levels of the octree, as one rank sees them.
 
 Blobs are sorted by key over all ranks, so a cell is a range of their global indices. A cell belongs to the rank that
 holds its first key. Two adjacent cells that are both split leave their work to their children; otherwise they interact
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Comm, Route, spread_bits, unmorton
+from ..parallel import spread_bits, unmorton
 from .basis import OCTANTS
 from .grid import IMAGE_COST, Costs, Grid
 
@@ -30,18 +30,10 @@ class Level:
     keys: np.ndarray
     ranges: np.ndarray  # (cells, 2)
     split: np.ndarray
-    from_parents: Route  # eight rows for each split cell of the level above ...
-    exists: np.ndarray  # ... of which these arrive as this level's cells
     windows: np.ndarray  # (cells, 216) indices of known cells; past them come their wall images; -1 is empty
     known_keys: np.ndarray
     known_ranges: np.ndarray
     known_split: np.ndarray
-    requests: Route  # from known cells to their owners ...
-    requested: np.ndarray  # ... where they are these cells
-
-    def fetch(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each own cell to a row for each known cell. Collective."""
-        return self.requests.backward(rows[self.requested])
 
     def far_pairs(self, image: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Own cell, known cell and offset, as `Basis.transfer` takes it, of each transfer below the top level."""
@@ -90,67 +82,33 @@ def _window_keys(grid: Grid, level: int, parents: np.ndarray) -> tuple[np.ndarra
     return keys.reshape(-1, 216), np.tile(below, 36)
 
 
-def _find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each wanted key is among the sorted keys, or -1."""
     places = np.searchsorted(keys, wanted)
     return np.where(np.append(keys, -2)[places] == wanted, places, -1)
 
 
-def survey(comm: Comm, grid: Grid, blob_keys: np.ndarray, cuts: np.ndarray) -> list[Level]:
-    """Build the tree, top first, over blobs that are sorted by key and shared out at the keys `cuts`. Collective."""
-    first_index = comm.offsets(len(blob_keys))[comm.rank]
+def or_zero(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.concatenate([rows, np.zeros((1, *rows.shape[1:]), rows.dtype)])[places]
 
-    def to_holders(keys: np.ndarray) -> Route:
-        return Route(comm, np.searchsorted(cuts, keys, side="right"))
 
-    levels: list[Level] = []
-    top = grid.top_keys()
-    candidates = top[np.searchsorted(cuts, top << 3 * grid.depth, side="right") == comm.rank]
-    for number in range(grid.depth + 1):
-        finer = 3 * (grid.depth - number)
-        from_parents = to_holders(candidates << finer)
-        keys = from_parents.forward(candidates)
-        ends = to_holders(keys + 1 << finer)
-        stops = ends.backward(np.searchsorted(blob_keys, ends.forward(keys + 1 << finer)) + first_index)
-        ranges = np.stack([np.searchsorted(blob_keys, keys << finer) + first_index, stops], axis=1)
-        exists = ranges[:, 1] > ranges[:, 0]
-        keys, ranges = keys[exists], ranges[exists]
+def is_crowded(grid: Grid, keys: np.ndarray, windows: np.ndarray, known_ranges: np.ndarray) -> np.ndarray:
+    """A sparse cell beside a crowded one counts too, or it would meet all of that cell's blobs one by one."""
+    around = np.take_along_axis(windows, _ADJACENT[keys & 7], axis=1)
+    counts = or_zero(np.tile(np.diff(known_ranges)[:, 0], 2), around)
+    typical = counts.sum(axis=1) / np.count_nonzero(counts, axis=1)
+    return (counts[:, _SELF] * typical > grid.crowd**2) | (counts.max(axis=1) > 16 * grid.crowd)
 
-        parents, parent_of = np.unique(keys >> 3, return_inverse=True)
-        window_keys, is_image = _window_keys(grid, number, parents)
-        known = np.unique(window_keys[window_keys >= 0])
-        requests = to_holders(known << finer)
-        known = known[requests.backward(_find(keys, requests.forward(known))) >= 0]
-        requests = to_holders(known << finer)
-        requested = _find(keys, requests.forward(known))
-        known_ranges = requests.backward(ranges[requested])
-        windows = _find(known, window_keys)
-        windows = (windows + len(known) * (is_image & (windows >= 0))).astype(np.int32)[parent_of]
 
-        # A sparse cell beside a crowded one is split too, or it would meet all of that cell's blobs one by one.
-        around = np.take_along_axis(windows, _ADJACENT[keys & 7], axis=1)
-        counts = np.concatenate([np.diff(known_ranges)[:, 0]] * 2 + [[0]])[around]
-        typical = counts.sum(axis=1) / np.count_nonzero(counts, axis=1)
-        crowded = (counts[:, _SELF] * typical > grid.crowd**2) | (counts.max(axis=1) > 16 * grid.crowd)
-        split = crowded & (number < grid.depth)
-        known_split = requests.backward(split[requested])
-        levels.append(
-            Level(
-                number,
-                keys,
-                ranges,
-                split,
-                from_parents,
-                exists,
-                windows,
-                known,
-                known_ranges,
-                known_split,
-                requests,
-                requested,
-            )
-        )
-        if not comm.any(split.any()):
-            break
-        candidates = (keys[split, None] << 3 | np.arange(8)).ravel()
-    return levels
+def without_empty(windows: np.ndarray, filled: np.ndarray) -> np.ndarray:
+    """Windows that index only the known cells which are `filled`."""
+    places = np.append(np.where(np.tile(filled, 2), np.cumsum(np.tile(filled, 2)) - 1, -1), -1)
+    return places.astype(np.int32)[windows]
+
+
+def windows_of(grid: Grid, number: int, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The keys of all cells in the windows of these, and the windows as `Level` has them."""
+    parents, parent_of = np.unique(keys >> 3, return_inverse=True)
+    window_keys, is_image = _window_keys(grid, number, parents)
+    known = np.unique(window_keys[window_keys >= 0])
+    return known, (find(known, window_keys) + len(known) * (is_image & (window_keys >= 0))).astype(np.int32)[parent_of]

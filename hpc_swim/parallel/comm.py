@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from ..errors import InputError, RunError
 
 Result = TypeVar("Result")
+_TAG = 30577  # unlikely to be one that the caller uses on the same communicator
 
 
 @cache
@@ -110,6 +111,37 @@ class Comm:
             )
         return result
 
+    def swap_counts(self, sent: np.ndarray) -> np.ndarray:
+        """From how many rows go to each rank, to how many come from it."""
+        received = np.empty_like(sent)
+        with self._traffic(math.ceil(math.log2(self.size)), sent.nbytes):
+            self.mpi.Alltoall(sent, received)
+        return received
+
+    def exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """Send runs of contiguous rows to the ranks in turn, given the counts both ways."""
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        row_size = rows.itemsize * math.prod(rows.shape[1:])
+        if row_size:
+            away = np.delete(sent, self.rank)
+            with self._traffic(np.count_nonzero(away), int(away.sum()) * row_size), _row_type(rows) as row:
+                self.mpi.Alltoallv(
+                    [rows, sent, np.cumsum(sent) - sent, row], [result, received, np.cumsum(received) - received, row]
+                )
+        return result
+
+    def shift(self, rows: np.ndarray, step: int) -> np.ndarray:
+        """Pass contiguous rows `step` ranks on round the ring, and return those that arrive."""
+        source = (self.rank - step) % self.size
+        with self._traffic(1, rows.nbytes) as MPI, _row_type(rows) as row:
+            sending = self.mpi.Isend([rows, len(rows), row], (self.rank + step) % self.size, _TAG)
+            status = MPI.Status()
+            self.mpi.Probe(source, _TAG, status)
+            result = np.empty((status.Get_count(row), *rows.shape[1:]), rows.dtype)
+            self.mpi.Recv([result, len(result), row], source, _TAG)
+            sending.Wait()
+        return result
+
     def broadcast(self, item: Any) -> Any:
         return item if self.size == 1 else self.mpi.bcast(item)
 
@@ -169,46 +201,3 @@ def _row_type(rows: np.ndarray) -> Iterator[Any]:
     row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
     yield row
     row.Free()
-
-
-class Route:
-    """A plan, made once and used many times, to send row i of an array to rank `destinations[i]`. Collective.
-
-    Rows arrive in order of the sending rank, and then in the sender's order. On one rank nothing is copied.
-    """
-
-    def __init__(self, comm: Comm, destinations: np.ndarray) -> None:
-        self.comm = comm
-        self.arriving = len(destinations)
-        if comm.size > 1:
-            self._order = np.argsort(destinations, kind="stable")
-            self._sent = np.bincount(destinations, minlength=comm.size)
-            self._received = np.empty_like(self._sent)
-            with comm._traffic(math.ceil(math.log2(comm.size)), self._sent.nbytes):
-                comm.mpi.Alltoall(self._sent, self._received)
-            self.arriving = int(self._received.sum())
-
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        if self.comm.size == 1:
-            return rows
-        return self._exchange(np.take(rows, self._order, axis=0), self._sent, self._received)
-
-    def backward(self, rows: np.ndarray) -> np.ndarray:
-        """Return one row for each that arrived, to the place that it came from."""
-        if self.comm.size == 1:
-            return rows
-        returned = self._exchange(np.ascontiguousarray(rows), self._received, self._sent)
-        result = np.empty_like(returned)
-        result[self._order] = returned
-        return result
-
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        row_size = rows.itemsize * math.prod(rows.shape[1:])
-        if row_size:
-            away = np.delete(sent, self.comm.rank)
-            with self.comm._traffic(np.count_nonzero(away), int(away.sum()) * row_size), _row_type(rows) as row:
-                self.comm.mpi.Alltoallv(
-                    [rows, sent, np.cumsum(sent) - sent, row], [result, received, np.cumsum(received) - received, row]
-                )
-        return result

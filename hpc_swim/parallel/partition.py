@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from .comm import Comm, Route
+from .comm import Comm
+from .routes import Route
 
 MORTON_BITS = 20  # per axis
 _MASKS = (0x1FFFFF, 0x1F00000000FFFF, 0x1F0000FF0000FF, 0x100F00F00F00F00F, 0x10C30C30C30C30C3, 0x1249249249249249)
@@ -34,7 +35,7 @@ def unmorton(keys: np.ndarray) -> np.ndarray:
 def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The first key of ranks 1, 2, ..., chosen among `keys` so that the ranks get equal weight. Collective.
 
-    Found bit by bit from sums over ranks, so keys are never gathered.
+    Found three bits at a time from sums over ranks, so keys are never gathered.
     """
     found = np.zeros(comm.size - 1, np.int64)
     if comm.size > 1:
@@ -42,9 +43,9 @@ def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -
         keys = keys[order]
         below = np.concatenate([[0.0], np.cumsum(np.ones(len(keys)) if weights is None else weights[order])])
         wanted = comm.sum(below[-1]) * np.arange(1, comm.size) / comm.size
-        for bit in reversed(range(int(comm.max(int(keys.max(initial=0)))).bit_length())):
-            trial = found | 1 << bit
-            found = np.where(comm.sum(below[np.searchsorted(keys, trial)]) <= wanted, trial, found)
+        for bit in reversed(range(0, int(comm.max(int(keys.max(initial=0)))).bit_length(), 3)):
+            trials = found | np.arange(1, 8)[:, None] << bit
+            found += (comm.sum(below[np.searchsorted(keys, trials)]) <= wanted).sum(axis=0) << bit
     return found
 
 

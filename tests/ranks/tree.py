@@ -1,0 +1,60 @@
+"""Run on several ranks: exchanges against their definitions, and the shared tree against this rank's own."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import numpy as np
+from clouds import cloud
+from mpi4py import MPI
+
+from hpc_swim.mobility import TIERS
+from hpc_swim.mobility.grid import Cloud, Costs, plan_grid
+from hpc_swim.mobility.survey import Links, survey
+from hpc_swim.parallel import Comm, Lookup, Route, splitters
+
+comm = Comm(MPI.COMM_WORLD)
+rounds = (comm.size - 1).bit_length()
+for seed in range(20):
+    random = np.random.default_rng([seed, comm.rank])
+    keys = random.integers(0, 2 ** (3 * seed + 3), random.choice([0, 1, 200]))
+    before = comm.messages
+    lookup = Lookup(comm, keys, lambda keys: keys % comm.size)
+    assert (lookup.asked % comm.size == comm.rank).all()
+    assert np.array_equal(lookup.answer(np.outer(lookup.asked, [1, -1])), np.outer(keys, [1, -1]))
+    assert comm.messages - before == 2 * rounds
+
+    route = Route(comm, keys % comm.size)
+    arrived = route.forward(keys)
+    part = route.select(keys % 7 < 3, arrived % 7 < 3)
+    assert np.array_equal(part.forward(keys[keys % 7 < 3]), arrived[arrived % 7 < 3])
+    assert np.array_equal(part.backward(arrived[arrived % 7 < 3]), keys[keys % 7 < 3])
+
+    cuts, everyone = splitters(comm, keys), np.sort(comm.concatenate(keys))
+    if len(everyone):
+        assert np.array_equal(cuts, everyone[len(everyone) * np.arange(1, comm.size) // comm.size])
+
+for kind in ("uniform", "clustered", "two lumps", "flat"):
+    points = cloud(kind, 6000)[0]
+    bounds = Cloud(len(points), points.min(axis=0), points.max(axis=0), 1e-3, 1e-3, kind == "flat", None)
+    grid = replace(plan_grid(bounds, comm.size, Costs.of(TIERS[0])), crowd=8.0, planned_depth=1)
+    keys = np.sort(grid.keys(points))
+    cuts = keys[len(keys) * np.arange(1, comm.size) // comm.size]  # through cells of every size
+    levels = survey(comm, grid, keys[np.searchsorted(cuts, keys, side="right") == comm.rank], cuts)
+    assert len(levels) > 2
+    for level, whole in zip(levels, survey(Comm(), grid, keys, cuts[:0]), strict=True):
+        for name in ("keys", "ranges", "split"):
+            assert np.array_equal(comm.concatenate(getattr(level, name)), getattr(whole, name)), (kind, name)
+
+    links = Links(comm, grid, levels, cuts)
+    fetched = links.fetch([level.ranges for level in levels[1:]])
+    for above, level, known in zip(levels[:-1], levels[1:], fetched, strict=True):
+        assert np.array_equal(known, level.known_ranges)
+        counts = links.up(level.number, np.diff(level.ranges))
+        assert np.array_equal(counts.sum(axis=1), np.diff(above.ranges[above.split])[:, 0])
+        assert np.array_equal(
+            links.down(level.number, above.keys[above.split, None] * 8 + np.arange(8))[:, 0], level.keys
+        )
+print("all checks passed")
