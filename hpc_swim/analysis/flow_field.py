@@ -7,8 +7,8 @@ import numpy as np
 
 from ..bodies.poses import IDENTITY, matrices
 from ..errors import check_integer
-from ..io.blob_files import format_table, write_text
-from ..io.hdf5 import writing
+from ..io.blob_files import format_table
+from ..io.disk import write_text, writing
 from ..parallel import Comm
 from .trajectory import Trajectory
 

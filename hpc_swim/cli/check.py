@@ -10,7 +10,7 @@ from ..dynamics.memory import estimate_memory, in_units, node_memory
 from ..dynamics.plan import Plan, make_plan
 from ..dynamics.start import first_state
 from ..errors import InputError
-from ..io.blob_files import write_text
+from ..io.disk import write_text
 from ..parallel import Comm, launched_ranks
 
 _MOST_PLACED = 50_000  # swimmers that a check places to see that they fit

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, check_number, suggestion
-from ..io.blob_files import format_table, read_shell_flow, read_velocity, read_vertex, write_text, write_vertex
+from ..io.blob_files import format_table, read_shell_flow, read_velocity, read_vertex, write_vertex
+from ..io.disk import write_text
 from ..io.species import save_map
 from ..io.text import to_number
 from ..mapping import SwimmerMap, map_swimmer

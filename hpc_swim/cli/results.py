@@ -10,8 +10,8 @@ from ..analysis import Trajectory, pictures
 from ..analysis.exports import EXPORTS
 from ..analysis.flow_field import Viewpoint, write_flow_table, write_vtk
 from ..errors import InputError, check_array, check_integer, check_number
-from ..io.blob_files import format_table, read_points, write_text
-from ..io.hdf5 import writing
+from ..io.blob_files import format_table, read_points
+from ..io.disk import write_text, writing
 from ..mapping import shell_grid
 from ..parallel import Comm
 from .check import prepared

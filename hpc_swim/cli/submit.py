@@ -15,7 +15,7 @@ from typing import Any
 from ..case import parse_toml
 from ..dynamics.memory import estimate_memory, in_units
 from ..errors import InputError, RunError, check_integer, suggestion
-from ..io.blob_files import write_text
+from ..io.disk import write_text
 from ..io.text import read_text
 from .batch_script import Task, batch_script
 from .check import case_of, checked_plan, output_of, prepared

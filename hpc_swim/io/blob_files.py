@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bodies import Body
 from ..errors import InputError, warn
-from .hdf5 import partial_name, writing
+from .disk import write_text
 from .text import Row, as_table, read_rows
 
 
@@ -102,16 +102,6 @@ def read_velocity(path: Path) -> np.ndarray:
 
 def format_table(table: np.ndarray, counted: bool = True) -> str:
     return f"{len(table)}\n" * counted + "".join(" ".join(map(repr, row)) + "\n" for row in table.tolist())
-
-
-def write_text(path: Path, text: str) -> None:
-    partial = partial_name(path)
-    with writing(path):
-        try:
-            partial.write_text(text, encoding="utf-8", errors="surrogateescape")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def write_vertex(path: Path, body: Body) -> None:

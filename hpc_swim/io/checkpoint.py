@@ -12,7 +12,8 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..parallel import Comm, Route
-from .hdf5 import allocate, open_stamped, stamp, write_file, write_rows, writing
+from .disk import writing
+from .hdf5 import allocate, open_stamped, stamp, write_file, write_rows
 
 CHECKPOINT_VERSION = 1
 NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"

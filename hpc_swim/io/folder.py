@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ..errors import InputError, warn
 from .checkpoint import NEWEST, PREVIOUS
+from .disk import PARTIAL, sync, write_text, writing
 from .frames import SEGMENTS, TRAJECTORY
-from .hdf5 import PARTIAL, partial_name, put_in_place, sync, writing
 
 STEPS, STATUS, LOCK = "steps.csv", "status.txt", ".lock"
 STEP_COLUMNS = ("step", "time", "seconds", "products", "residual", "solves")
@@ -87,23 +87,14 @@ class Folder:
             warn(f"{self.path} has results but no checkpoint; they are now in {aside}, and the run starts afresh")
         self.clear()
 
-    def _replace(self, name: str, text: str) -> None:
-        partial = partial_name(self.path / name)
-        with writing(self.path / name):
-            try:
-                partial.write_text(text, errors="replace")
-                put_in_place(partial, self.path / name)
-            finally:
-                partial.unlink(missing_ok=True)
-
     def write_status(self, text: str) -> None:
-        self._replace(STATUS, text + "\n")
+        write_text(self.path / STATUS, text + "\n")
 
     def start_steps(self, last_step: int) -> None:
         """Begin the table, or cut it back to a checkpoint."""
         path = self.path / STEPS
         if not last_step or not path.exists():
-            self._replace(STEPS, ",".join(STEP_COLUMNS) + "\n")
+            write_text(path, ",".join(STEP_COLUMNS) + "\n")
             return
         with writing(path), path.open("r+b") as file:
             end = len(file.readline())

@@ -17,8 +17,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel import Comm, Route
+from .disk import partial_name, put_in_place, writing
 from .h5md import COLUMNS, PARTICLES, TRAJECTORY_VERSION, Header, add_header, lay_out_frames
-from .hdf5 import allocate, open_stamped, partial_name, put_in_place, write_file, write_rows, writing
+from .hdf5 import allocate, open_stamped, write_file, write_rows
 
 TRAJECTORY = "trajectory.h5"
 SEGMENTS = "segments"

@@ -1,8 +1,6 @@
 """HDF5 files that all ranks write, and that appear whole or not at all."""
 
-import errno
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,58 +9,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..errors import InputError, RunError
+from ..errors import InputError
 from ..parallel import Comm
+from .disk import partial_name, put_in_place, reserve, sync, writing
 
-PARTIAL = ".partial"  # marks files that are still being written
 _METADATA_BYTES = 2**17
 
 
 def has_parallel_hdf5() -> bool:
     return bool(h5py.get_config().mpi)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the failures of a disk into a RunError."""
-    try:
-        yield
-    except RunError:
-        raise
-    except (OSError, RuntimeError) as error:
-        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
-        raise RunError(f"cannot write {path}: {cause}. Check the free disk space and your quota") from None
-
-
-def _reserve(path: Path, size: int) -> None:
-    """HDF5 and MPI-IO do not recover from a full disk, so the space is claimed before they need it."""
-    with path.open("ab") as file:
-        try:
-            os.posix_fallocate(file.fileno(), 0, size)
-        except AttributeError:
-            pass
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # the file system has no such call
-                raise
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def put_in_place(partial: Path, path: Path) -> None:
-    sync(partial)
-    partial.replace(path)
-    with suppress(OSError):  # not every file system can sync a folder
-        sync(path.parent)
-
-
-def partial_name(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex[:8]}{PARTIAL}")
 
 
 def allocate(group: h5py.Group, name: str, shape: tuple[int, ...]) -> None:
@@ -114,10 +69,10 @@ def write_file(
 
     def begin() -> Path:
         with writing(path):
-            _reserve(partial, size + _METADATA_BYTES)
+            reserve(partial, size + _METADATA_BYTES)
             with h5py.File(partial, "w") as file:
                 lay_out(file)
-            _reserve(partial, partial.stat().st_size)
+            reserve(partial, partial.stat().st_size)
         return partial
 
     partial = partial_name(path)
