@@ -118,6 +118,18 @@ def test_periodic_product_matches_beenakkers_ewald_sum(backend, tolerance):
     assert error(found.ravel(), expected) < tolerance
 
 
+@pytest.mark.parametrize("box", [[50, 40, 10], [10, 10, 70], [10, 21, 29]])
+def test_slender_periodic_boxes_match_the_direct_sum(box):
+    points, radii, forces = cloud("uniform", 300)
+    found, exact = (
+        Mobility(points * box / 20, radii, boundary="periodic", box=box, backend=backend, tolerance=1e-4)
+        for backend in ("fmm", "direct")
+    )
+    tier = found._product.tier
+    assert error(found.apply(forces), exact.apply(forces)) < 1e-4
+    assert found._product.tier <= tier + 1  # a wrong operator would be hidden by climbing to the direct sum
+
+
 def test_periodic_product_is_unchanged_by_a_shift_or_by_doubling_the_cell():
     points, radii, forces = cloud("uniform", 1500)
     options = {"boundary": "periodic", "backend": "fmm", "tolerance": 1e-4}

@@ -16,7 +16,6 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import null_space
 
 from ..parallel import Comm
-from .ewald import lattice_tensor
 from .kernels import dense_tensor, image_tensor
 
 OCTANTS = np.array(list(itertools.product((0, 1), repeat=3)))  # in Morton order
@@ -97,9 +96,9 @@ class Basis:
         self._fit = np.linalg.inv(chebyshev.chebvander(self._nodes, p - 1))  # values at the nodes to coefficients
         self._slope = np.vstack([chebyshev.chebder(np.eye(p)), np.zeros(p)])
 
-        self.coefficients, parities = self._find_modes()
+        self.coefficients, self.parities = self._find_modes()
         """(3 p³, modes), rows by degrees in x, y and z and then by component. The columns are orthonormal."""
-        self.signs = (-1.0) ** (OCTANTS @ parities.T)
+        self.signs = (-1.0) ** (OCTANTS @ self.parities.T)
         """(8, modes): what reflecting the axes marked in OCTANTS[i] does to each mode."""
         self.digest = zlib.crc32(self.coefficients.tobytes())
         self._transfers: dict[tuple, np.ndarray] = {}
@@ -189,7 +188,8 @@ class Basis:
             chosen.append(best)
         return points[chosen] * self.aspect, np.linalg.pinv(values[chosen].reshape(-1, self.size).T)
 
-    def _between_modes(self, stokeslets: np.ndarray) -> np.ndarray:
+    def between_modes(self, stokeslets: np.ndarray) -> np.ndarray:
+        """A transfer, from the matrix between two cells' proxies."""
         strengths = self.proxies[1]
         return np.ascontiguousarray((strengths.T @ stokeslets @ strengths).T)
 
@@ -203,7 +203,7 @@ class Basis:
             stokeslets = _stokeslets(points, points + 2 * np.array(offset) * self.aspect)
             if not any(offset):
                 stokeslets *= 1 - np.kron(np.eye(len(points)), np.ones((3, 3)))  # as in FMM3D, a point skips itself
-        return self._between_modes(stokeslets)
+        return self.between_modes(stokeslets)
 
     def transfer(self, offset: tuple[int, ...], image: bool, dtype: type) -> np.ndarray:
         """local = multipole[:m] @ transfer, for a source cell at a non-negative `offset` from the target.
@@ -224,21 +224,15 @@ class Basis:
             self._transfers[key] = self._between_cells(offset, image)
         return self._transfers[key]
 
-    def lattice_transfer(self, offset: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
-        """As `transfer`, from all non-adjacent images of the source cell in a periodic box of `shape` cells."""
-        key = ("lattice", offset, shape)
-        if key not in self._transfers:
-            tensor = lattice_tensor(
-                self.proxies[0], 2 * self.aspect, np.array(shape), np.array(offset), self.tier.error / 10
-            )
-            self._transfers[key] = _cut(self._between_modes(tensor), self.tier.error / 30).copy()
-        return self._transfers[key]
 
-
-_own_basis = lru_cache(maxsize=12)(Basis)
+@lru_cache(maxsize=12)
+def _kept_basis(tier: Tier, aspect: tuple[float, ...], wall: bool) -> list[Basis]:
+    return [Basis(tier, aspect, wall)]
 
 
 def basis_for(comm: Comm, tier: Tier, aspect: tuple[float, ...], wall: bool) -> Basis:
     """The same basis on all ranks, although different processors may give singular vectors different signs."""
-    basis = _own_basis(tier, aspect, wall)
-    return basis if comm.max(np.array([basis.digest, -basis.digest])).sum() == 0 else comm.broadcast(basis)
+    kept = _kept_basis(tier, aspect, wall)
+    if comm.max(np.array([kept[0].digest, -kept[0].digest])).sum():
+        kept[0] = comm.broadcast(kept[0])  # kept, so that its tables are built once
+    return kept[0]

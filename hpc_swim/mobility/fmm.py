@@ -11,6 +11,7 @@ from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
 from .grid import Cloud, Costs, plan_grid
 from .kernels import new_tile, sum_pairs
+from .lattice import Lattice
 from .survey import Links, survey
 from .tally import Tally
 from .top import TopLevel
@@ -94,7 +95,8 @@ class FastSum:
         top_keys = grid.top_keys()
         top_keys = top_keys[comm.max(np.isin(top_keys, levels[0].keys).astype(int)) > 0]
         self._top_count, self._top_rows = len(top_keys), np.searchsorted(top_keys, levels[0].keys)
-        self._top = TopLevel(grid, unmorton(top_keys)) if comm.rank == comm.size - 1 else None
+        kind = Lattice if grid.periodic else TopLevel
+        self._top = kind(grid, unmorton(top_keys)) if comm.rank == comm.size - 1 else None
 
     def _with_ghosts(self, rows: np.ndarray) -> np.ndarray:
         """From the caller's rows to columns in key order, with the ghosts' on either side. Collective."""

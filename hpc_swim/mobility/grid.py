@@ -14,6 +14,7 @@ from .basis import Tier
 DOUBLE_PAIR_COST = 2.3
 IMAGE_COST = 1.5  # of the wall's term, relative to the RPY term
 
+_LATTICE_COST = 200.0  # of a periodic top cell, in transfers: mostly a share of building its table, once
 _NARROWEST = 6.0  # cell width in blob radii: Faxén's operators magnify the error of cells narrower than this
 _FMM3D_SHARE = 0.1  # of one rank's work: FMM3D has no MPI, so the cells that it gets must not grow with the rank count
 
@@ -173,7 +174,9 @@ def _plan_periodic(cloud: Cloud, box: np.ndarray, costs: Costs) -> Grid:
             leaves = [n << levels for n in shape]
             if levels and (width.min() / 2**levels < _NARROWEST * cloud.largest or math.prod(leaves) > cloud.count):
                 break
-            cost = _tree_cost(cloud.count, leaves, levels, True, costs) + 4 * math.prod(shape) ** 2 * costs.transfer
+            cost = (
+                _tree_cost(cloud.count, leaves, levels, True, costs) + _LATTICE_COST * math.prod(shape) * costs.transfer
+            )
             cost *= (width.max() / width.min()) ** 3  # long cells need a higher tier
             if best is None or cost < best[0]:
                 best = (cost, width, shape, levels, math.prod(leaves))

@@ -1,4 +1,4 @@
-"""The far field between top cells: FMM3D in open space and above a wall, a lattice operator in a periodic box."""
+"""The far field between top cells in open space and above a wall, by FMM3D."""
 
 import math
 from functools import lru_cache
@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import RunError
 from .basis import Basis
-from .expansions import Transfers, add_transfers
 from .grid import Grid
 
 
@@ -60,33 +59,23 @@ class TopLevel:
     """Locals of the occupied top cells, at the integer coordinates `cells`, from their multipoles. Not collective."""
 
     def __init__(self, grid: Grid, cells: np.ndarray) -> None:
-        self._grid = grid
         self._wall = grid.floor is not None
         self._centres = 2.0 * (cells + np.array([0, 0, grid.floor or 0])) + 1
         offsets = cells - cells[:, None]
-        if grid.periodic:
-            offsets = (offsets + grid.shape // 2) % grid.shape - grid.shape // 2
-            targets, sources = np.indices(offsets.shape[:2]).reshape(2, -1)
-            self._lattice = Transfers.between(targets, sources, offsets.reshape(-1, 3))
         adjacent = np.abs(offsets).max(axis=2) <= 1
         on_wall = (cells[:, 2] == 0) & (grid.floor == 0)
         self._adjacent: list[tuple[Any, ...]] = [
             (tuple(offset.tolist()), image, *np.nonzero(chosen & (offsets == offset).all(axis=2)))
             for image, chosen in ((False, adjacent), (True, adjacent & on_wall & on_wall[:, None]))
-            for offset in np.unique(offsets[chosen & (not grid.periodic)], axis=0)
+            for offset in np.unique(offsets[chosen], axis=0)
         ]
         all_near = adjacent.all() and (on_wall.all() or not self._wall)
-        self.fmm3d_cells = 0 if grid.periodic or all_near else len(cells) * (1 + self._wall)
+        self.fmm3d_cells = 0 if all_near else len(cells) * (1 + self._wall)
 
     def apply(self, basis: Basis, multipoles: np.ndarray) -> np.ndarray:
         """In the units of cells whose longest half-width is 1."""
         result = np.zeros_like(multipoles)
-        if self._grid.periodic:
-            for offset, pairs in self._lattice.by_offset.items():
-                add_transfers(
-                    basis.lattice_transfer(offset, tuple(self._grid.shape)), basis.signs, multipoles, result, pairs
-                )
-        elif self.fmm3d_cells:
+        if self.fmm3d_cells:
             points, strengths = basis.proxies
             forces = (multipoles @ strengths.T).reshape(-1, 3)
             flow = _fmm3d_flow((self._centres[:, None] + points).reshape(-1, 3), forces, self._wall, basis.tier.eps)

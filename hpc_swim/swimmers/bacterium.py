@@ -14,6 +14,7 @@ from .model import settle, settle_positive
 
 _DEFAULT_SPEED = 100.0
 _FINE = 0.015
+_SLOW_SPIN = 1 / 25  # of the flagellum's: about one turn for every five head radii swum
 _MOST_FLAGELLUM_BLOBS = 500
 _SHELLS = {"shell": 1.47, "near": 1.47, "helix": 12.0}  # by fit: the shell's radius over the body's reach
 
@@ -34,7 +35,7 @@ class Bacterium:
         carry_spin: leaves the mapped body's spin about its axis to the slip, which allows far longer time steps.
         fit: "shell" is the paper's map. "near" has the real swimmer's resistance, and its mean flow also close to it.
             "helix" has the same body and is made for walls: it keeps the flagellum's sideways forces, so that its flow
-            is the mean one only far away.
+            is the mean one only far away, and it turns slowly about its axis to average them out.
         shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip,
             and 12 times for "helix".
     """
@@ -176,6 +177,8 @@ class Bacterium:
             velocity[[0, 1, 3, 4]] = 0
         hugging = self._hugging_points()
         if self.fit == "helix":
+            if self.carry_spin:  # its sideways forces must not keep pointing one way while it passes an obstacle
+                velocity[5] = _SLOW_SPIN * stroke.velocities[:, 1, 5].mean()
             fitted = map_snapshot(stroke, body, velocity, shell, hugging)
         else:
             near = (hugging, stroke.flows(hugging).mean(axis=0)) if self.fit == "near" else None

@@ -1,0 +1,56 @@
+"""The far field between the top cells of a periodic box: a convolution over their grid, done by FFT."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .basis import OCTANTS, Basis
+from .ewald import lattice_tensor
+from .grid import Grid
+
+_spectra: WeakKeyDictionary[Basis, dict[tuple[int, ...], np.ndarray]] = WeakKeyDictionary()
+
+
+def _spectrum(basis: Basis, shape: np.ndarray) -> np.ndarray:
+    """Transfers from all non-adjacent images, transformed over the offset: (kx, ky, kz, modes, modes) for k >= 0.
+
+    An entry is even or odd along each axis, so it takes a cosine or a sine transform there. The sines' factors i are
+    left out, which keeps the matrices real; `Lattice.apply` gives them to the amplitudes.
+    """
+    halves = tuple(shape // 2 + 1)
+    table = np.empty((*halves, basis.size, basis.size))
+    for offset in np.ndindex(halves):
+        tensor = lattice_tensor(basis.proxies[0], 2 * basis.aspect, shape, np.array(offset), basis.tier.error / 10)
+        table[offset] = basis.between_modes(tensor)
+    for axis, count in enumerate(shape):
+        steps = np.arange(halves[axis])
+        waves = np.exp(2j * np.pi / count * np.outer(steps, steps)) * np.where(2 * steps % count, 2, 1)
+        for mode, odd in enumerate(basis.parities[:, axis, None] - basis.parities[:, axis]):
+            row = np.moveaxis(table[..., mode, :], axis, -2)
+            row[...] = np.where(odd, odd * (waves.imag @ row), waves.real @ row)
+    return table
+
+
+class Lattice:
+    """Locals of the occupied top cells, at the integer coordinates `cells`, from their multipoles. Not collective."""
+
+    fmm3d_cells = 0
+
+    def __init__(self, grid: Grid, cells: np.ndarray) -> None:
+        self._shape, self._cells = grid.shape, tuple(cells.T)
+        waves = np.moveaxis(np.indices(tuple(grid.shape // 2 + 1)), 0, -1)[..., None, :]
+        self._mirrored = tuple(np.moveaxis(waves * (1 - 2 * OCTANTS) % grid.shape, -1, 0))
+
+    def apply(self, basis: Basis, multipoles: np.ndarray) -> np.ndarray:
+        """In the units of cells whose longest half-width is 1."""
+        spectra, shape = _spectra.setdefault(basis, {}), tuple(self._shape.tolist())
+        if shape not in spectra:
+            spectra[shape] = _spectrum(basis, self._shape)
+        filled = np.zeros((*shape, basis.size))
+        filled[self._cells] = multipoles
+        waves = np.fft.fftn(filled, axes=(0, 1, 2))
+        factors = basis.signs * 1j ** basis.parities.sum(axis=1)
+        sources = waves[self._mirrored] * factors
+        real, imaginary = np.split(np.concatenate([sources.real, sources.imag], axis=3) @ spectra[shape], 2, axis=3)
+        waves[self._mirrored] = (real + 1j * imaginary) / factors
+        return np.fft.ifftn(waves, axes=(0, 1, 2)).real[self._cells]
