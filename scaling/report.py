@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 WAITING = "MPI and waiting"
-COUNTS = ("blobs", "ghost blobs", "proxies", "pairs", "transfers", "FMM3D points", "messages", "bytes")
+COUNTS = ("blobs", "neighbours", "ghost blobs", "proxies", "pairs", "transfers", "FMM3D points", "messages", "bytes")
 
 
 def table(header: list[str], rows: list[list[object]]) -> str:

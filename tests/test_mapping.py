@@ -90,15 +90,17 @@ def test_helix_fit_keeps_speed_and_far_flow_and_turns_at_a_wall_as_the_resolved_
     points = hs.shell_grid(5, 100.0)[0]
     assert error(alone.flow(points), stroke.flows(points).mean(axis=0)) < 1e-6
 
-    def turning(swimmer):
-        """About the wall's normal, on average over rolls about the swimmer's axis, which is along x."""
+    def motions(swimmer):
+        """At several rolls about the swimmer's axis, which is along x."""
         rolls = Rotation.from_euler("zy", [[roll, 90] for roll in range(0, 360, 72)], degrees=True).as_quat()
         poses = [[0, 0, 1.2, *np.roll(roll, 1)] for roll in rolls]
         wall = hs.Fluid(boundary="wall")
         runs = [simulate(hs.Population(swimmer, poses=[pose]), fluid=wall, tolerance=1e-6) for pose in poses]
-        return np.mean([run.velocities()[0, 5] for run in runs])
+        return np.array([run.velocities()[0] for run in runs])
 
-    assert turning(fitted) == pytest.approx(turning(hs.Bacterium(flagellum_length=7.0, resolved=True)), rel=0.1)
+    found, resolved = motions(fitted), motions(hs.Bacterium(flagellum_length=7.0, resolved=True))
+    assert found[:, 5].mean() == pytest.approx(resolved[:, 5].mean(), rel=0.1)
+    assert np.ptp(found[:, 2]) < 0.1 * np.ptp(resolved[:, 2])  # its slow roll would turn a wobble into hops
 
 
 def test_the_papers_motor_torque_turns_the_motor_at_100():

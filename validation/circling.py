@@ -2,7 +2,7 @@
 
 The paper does not state its wall repulsion. We take the law that its authors' example inputs use between blobs:
 strength 0.01 and length 0.0131 µm. The default bacterium starts level at the paper's 5.6 µm; the other flagella
-start at 1.15 µm, to save the approach. The last two of them played no part in the design of the helix fit.
+start at 1.15 µm, to save the approach. The last two of them were not used to choose the helix fit's weights.
 """
 
 import numpy as np

@@ -14,7 +14,7 @@ from .stroke import Stroke
 _NOISE = 1e-14  # singular values below this fraction of the largest carry rounding errors only
 _SHELL_WEIGHT = 1e5  # in a near fit: a relative error of 1e-7 on the shell weighs as much as 1e-2 near the body
 _RIDGE = 1e-3  # keeps forces small that neither surface can see
-_POWER_WEIGHT = 0.1  # in a snapshot: keeps the forces near the real ones; from 0.05 to 0.17 the paths hardly differ
+_SURFACE_WEIGHT, _POWER_WEIGHT = 10.0, 0.1  # in a snapshot; the latter keeps the forces near the real ones
 _GROWTH = 3.0  # how much larger the slip may become for the sake of the flow's last digits
 
 
@@ -114,12 +114,16 @@ def map_snapshot(stroke: Stroke, body: Body, velocity: np.ndarray, shell: np.nda
     far_mean, near_mean = (stroke.flows(points).mean(axis=0).ravel() for points in (shell, near))
     check_shell(shell, far_mean.reshape(-1, 3), body)
     to_shell, to_near = (dense_mobility(points, 0.0, body.blobs, body.radii, 1.0) for points in (shell, near))
-    power = cholesky(dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0))  # |power @ f|² is dissipation
+    mobility = dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0)
+    power = cholesky(mobility)  # |power @ forces|² is their dissipation
+    # The first part's surface must not wobble: on a body that turns slowly, that would lift it off a wall.
+    surface = rigid_motions(stroke.species.parts[0].blobs) @ stroke.mean_velocity
     swing = to_near @ own - near_mean
 
     # Two right-hand sides: everything but the swing, and the swing alone.
     blocks = [
         (_SHELL_WEIGHT, to_shell, far_mean, 0.0 * far_mean),
+        (_SURFACE_WEIGHT, mobility[: len(surface)], surface, 0.0 * surface),
         (1.0, to_near, near_mean, swing),
         (_POWER_WEIGHT, power, power @ own, 0.0 * own),
     ]
