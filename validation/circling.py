@@ -46,9 +46,9 @@ def radius_of(arc: np.ndarray) -> float:
 if __name__ == "__main__":
     study = Study(__doc__)
     starts = dict.fromkeys(GEOMETRIES, (1.15, 300)) | {"default": (5.6, 1100)}
-    if study.quick:  # the near fit's body rolls slowly, so its radius shows only over many seconds
+    if study.quick:  # a frozen flagellum rolls slowly, so its radius shows only over many seconds
         starts = {"default": (1.14, 30)}
-        del FORMS["near fit"]
+        del FORMS["near fit"], FORMS["helix fit"]
     runs = [(name, form) for name in starts for form in FORMS]
     paths = dict(
         zip(
@@ -75,7 +75,7 @@ if __name__ == "__main__":
                 1.15,
             )
         limits = {"helix fit": (0.9, 1.1)} | ({"shell fit": (1.1, 1.5)} if name == "default" else {})  # the paper: 1.3
-        for form in limits:
+        for form in filter(limits.get, FORMS):
             study.check(f"{name}, {form}: radius over the resolved one", radii[form] / radii["resolved"], *limits[form])
         if name == "default" and not study.quick:
             for form, published in (("resolved", 17.0), ("shell fit", 22.4)):
