@@ -1,6 +1,7 @@
 """A model, not a measurement: 10^7 swimmers on 4,096 ranks, from the counts of a weak study on oversubscribed ranks.
 
-    python scaling/study.py weak --ranks 1 8 16 32 --swimmers 500 --steps 1 --warm-up 1 --output runs/counts
+    python scaling/study.py weak --ranks 1 8 16 32 64 --swimmers 500 --steps 1 --warm-up 1 --tolerance 1e-3 \\
+        --output runs/counts
     python scaling/projection.py runs/counts
 
 Seconds per pair, transfer and blob come from the one-rank point, and counts per blob from the largest one.
@@ -38,8 +39,8 @@ if __name__ == "__main__":
         "work on each blob": growth * per_blob,
         "bytes": growth * largest(most, "bytes") / BANDWIDTH,
         "messages": logarithm * largest(most, "messages") * LATENCY,
-        # Each exchange is an MPI_Alltoallv, whose count arrays have an entry for every rank: about 30 ns each.
-        "count arrays": logarithm * largest(most, "messages") / math.log2(most["ranks"]) * RANKS * 3e-8,
+        # At worst, each round of messages handles arrays with an entry for every rank: about 30 ns each.
+        "count arrays": largest(most, "messages") / math.log2(most["ranks"]) * RANKS * 3e-8,
     }
     # The top level has at most 4³ cells, however many ranks there are. FMM3D's time grows with their square.
     top = seconds["FMM3D"] * (64 / 27) ** 2

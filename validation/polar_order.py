@@ -1,7 +1,7 @@
 """Polar order in periodic suspensions of pushers, neutral squirmers and pullers at 10 % volume fraction.
 
 Each run has 500 swimmers of 42 blobs, which start aligned and swim 60 radii; the pushers, whose order is still
-falling then, swim 80. Runs are kept in the output folder, and an interrupted study goes on from their checkpoints.
+falling then, swim 160. Runs are kept in the output folder, and an interrupted study goes on from their checkpoints.
 """
 
 from pathlib import Path
@@ -32,7 +32,7 @@ def run(folder: Path, name: str, count: int, steps: int) -> dict[str, np.ndarray
 
 if __name__ == "__main__":
     study = Study(__doc__)
-    count, steps = (12, [10, 10, 10]) if study.quick else (500, [800, 600, 600])
+    count, steps = (12, [10, 10, 10]) if study.quick else (500, [1600, 600, 600])
     runs = [(study.output / f"suspensions-{count}", name, count, n) for name, n in zip(KINDS, steps, strict=True)]
     results = dict(zip(KINDS, study.each(run, runs), strict=True))
 
