@@ -103,6 +103,17 @@ def test_helix_fit_keeps_speed_and_far_flow_and_turns_at_a_wall_as_the_resolved_
     assert np.ptp(found[:, 2]) < 0.1 * np.ptp(resolved[:, 2])  # its slow roll would turn a wobble into hops
 
 
+@pytest.mark.parametrize("fit", ["shell", "near", "helix"])
+def test_a_map_does_not_depend_on_the_unit_of_length(fit):
+    small, usual = (
+        hs.Bacterium(unit, 6 * unit, 0.5 * unit, blobs=42, carry_spin=False, fit=fit, shell_order=8).map()
+        for unit in (1e-6, 1.0)
+    )
+    assert small.velocity_error < 1e-9
+    assert small.velocity[0, [2, 5]] == pytest.approx(usual.velocity[0, [2, 5]] * [1e-6, 1], rel=1e-6)
+    assert small.flow_error == pytest.approx(usual.flow_error, rel=0.5)
+
+
 def test_the_papers_motor_torque_turns_the_motor_at_100():
     spins = simulate(
         at(hs.Bacterium(motor_torque=0.4644, resolved=True), (0, 0, 0)), fluid=hs.Fluid(1e-3)

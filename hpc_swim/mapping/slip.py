@@ -54,10 +54,11 @@ def finish_map(
     mobility, motions = dense_mobility(body.blobs, body.radii, body.blobs, body.radii, 1.0), rigid_motions(body.blobs)
     slip = mobility @ forces - motions @ velocity.T
 
-    tractions = solve(mobility, motions, assume_a="pos")
-    found = np.linalg.lstsq(motions.T @ tractions, -tractions.T @ slip, rcond=1e-12)[0]
+    modes = load_basis(body)  # unlike the motions, free of units
+    tractions = solve(mobility, modes, assume_a="pos")
+    missed = modes @ solve(modes.T @ tractions, -tractions.T @ slip) - motions @ velocity.T
     scale = np.linalg.norm(motions @ velocity.T) or np.linalg.norm(slip) or 1.0
-    velocity_error = float(np.linalg.norm(motions @ (found - velocity.T)) / scale)
+    velocity_error = float(np.linalg.norm(missed) / scale)
     return SwimmerMap(body, slip.T.reshape(len(velocity), -1, 3), velocity, period, velocity_error, flow_error)
 
 
