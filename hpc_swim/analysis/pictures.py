@@ -145,7 +145,7 @@ def draw_tables(tables: dict[str, Columns], folder: Path) -> None:
         figure = Figure(figsize=(6, 1 + 2 * len(others)), dpi=130, layout="constrained")
         panels = figure.subplots(len(others), sharex=True, squeeze=False)[:, 0]
         for axes, (key, y) in zip(panels, others, strict=True):
-            logarithmic = name == "msd" and len(x) > 2 and (y[1:] > 0).all()
+            logarithmic = name == "msd" and len(x) > 2 and bool((y[1:] > 0).all())
             axes.plot(x[logarithmic:], y[logarithmic:], marker="." if len(x) < 60 else "")
             axes.set(ylabel=key.replace("_", " "), **({"xscale": "log", "yscale": "log"} if logarithmic else {}))
         panels[-1].set_xlabel(label)
