@@ -175,13 +175,15 @@ class Bacterium:
         velocity = stroke.mean_velocity * [1, 1, 1, 1, 1, not self.carry_spin]
         if self.carry_spin:  # sideways drift, a trace of the head's blobs, averages out as the real head spins
             velocity[[0, 1, 3, 4]] = 0
-        hugging = self._hugging_points()
         if self.fit == "helix":
             if self.carry_spin:  # its sideways forces must not keep pointing one way while it passes an obstacle
                 velocity[5] = _SLOW_SPIN * stroke.velocities[:, 1, 5].mean()
-            fitted = map_snapshot(stroke, body, velocity, shell, hugging)
+            fitted = map_snapshot(stroke, body, velocity, shell, self._hugging_points())
         else:
-            near = (hugging, stroke.flows(hugging).mean(axis=0)) if self.fit == "near" else None
+            near = None
+            if self.fit == "near":
+                hugging = self._hugging_points()
+                near = hugging, stroke.flows(hugging).mean(axis=0)
             fitted = map_swimmer(shell, stroke.flows(shell).mean(axis=0), velocity, body, near=near)
         return replace(fitted, volume=stroke.species.volume)
 
