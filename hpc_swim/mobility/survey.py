@@ -17,8 +17,19 @@ def _codes(grid: Grid, number: int, keys: np.ndarray) -> np.ndarray:
     return (keys << 1 | 1) << 3 * (grid.depth - number)
 
 
+def _on_level(grid: Grid, number: int, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which codes name cells of this level, and those cells' keys."""
+    finer = 3 * (grid.depth - number)
+    here = codes & -codes == 1 << finer
+    return here, codes[here] >> finer + 1
+
+
+def _first_keys(codes: np.ndarray) -> np.ndarray:
+    return (codes & codes - 1) >> 1
+
+
 def _holders(cuts: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    return np.searchsorted(cuts, (codes & codes - 1) >> 1, side="right")
+    return np.searchsorted(cuts, _first_keys(codes), side="right")
 
 
 def _by_level(rows: np.ndarray, parts: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -40,11 +51,10 @@ def _survey_levels(
     reports = Route(comm, holders(reported))
     arrived = reports.forward(np.column_stack([reported, np.concatenate(counts)]))
     codes, cell_of = np.unique(arrived[:, 0], return_inverse=True)
-    starts = first + np.searchsorted(blob_keys, (codes & codes - 1) >> 1)
+    starts = first + np.searchsorted(blob_keys, _first_keys(codes))
     ranges = np.column_stack([starts, starts + np.bincount(cell_of, arrived[:, 1], len(codes)).astype(np.int64)])
 
-    cells = [np.flatnonzero(codes & -codes == 1 << 3 * (grid.depth - n)) for n in numbers]
-    keys = [codes[rows] >> 3 * (grid.depth - n) + 1 for n, rows in zip(numbers, cells, strict=True)]
+    cells, keys = zip(*(_on_level(grid, n, codes) for n in numbers), strict=True)
     known, windows = zip(*(windows_of(grid, n, own) for n, own in zip(numbers, keys, strict=True)), strict=True)
     lookup = Lookup(comm, np.concatenate([_codes(grid, n, k) for n, k in zip(numbers, known, strict=True)]), holders)
     asked = find(codes, lookup.asked)
@@ -64,7 +74,7 @@ def _survey_levels(
     levels = []
     for i, number in enumerate(numbers):
         own, filled = states[cells[i]] > 0, known_states[i] > 0
-        rows = cells[i][own]
+        rows = np.flatnonzero(cells[i])[own]
         seen = known[i][filled], known_ranges[i][filled], known_states[i][filled] == _SPLIT
         levels.append(
             Level(
@@ -111,11 +121,11 @@ class Links:
         route = Route(comm, _holders(cuts, parents))
         arrived = route.forward(own)
         for above in levels[:-1]:
-            size = 1 << 3 * (grid.depth - above.number - 1)
-            here = arrived & -arrived == size
-            keys, split = arrived[here] // (2 * size), above.keys[above.split]
+            sent = _on_level(grid, above.number + 1, own)[0]
+            here, keys = _on_level(grid, above.number + 1, arrived)
+            split = above.keys[above.split]
             slots = 8 * np.searchsorted(split, keys >> 3) + (keys & 7)
-            self._to_parents.append((route.select(own & -own == size, here), slots, len(split)))
+            self._to_parents.append((route.select(sent, here), slots, len(split)))
 
     def fetch(self, rows: list[np.ndarray]) -> list[np.ndarray]:
         """From a row for each own cell to a row for each known cell."""
