@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 WAITING = "MPI and waiting"
+SUMMARY = ["ranks", "swimmers", "s per step", "products per step", "efficiency", "by round", "imbalance", "GB in all"]
 COUNTS = ("blobs", "neighbours", "ghost blobs", "proxies", "pairs", "transfers", "FMM3D points", "messages", "bytes")
 
 
@@ -22,6 +23,14 @@ def efficiencies(points: list[dict]) -> np.ndarray:
     """Swimmer steps per core second, relative to the fewest ranks. That serves both kinds of study."""
     rates = np.array([point["swimmers"] / (point["seconds"] * point["ranks"]) for point in points])
     return rates / rates[0]
+
+
+def by_round(points: list[dict]) -> np.ndarray:
+    """Efficiencies (rounds, points), each within one round of the study. A study cut short has an unfinished last."""
+    rounds = zip(*(point.get("repeats", [point["seconds"]]) for point in points), strict=False)
+    return np.array(
+        [efficiencies([p | {"seconds": time} for p, time in zip(points, times, strict=True)]) for times in rounds]
+    )
 
 
 def imbalance(point: dict) -> float:
@@ -42,12 +51,15 @@ def plot(points: list[dict], path: Path) -> None:
     figure = Figure(figsize=(13, 4), dpi=120, layout="constrained")
     time, efficiency, shares = figure.subplots(1, 3)
     ranks, seconds = [point["ranks"] for point in points], np.array([point["seconds"] for point in points])
+    rounds = by_round(points)
     time.loglog(ranks, seconds, "o-", label="measured")
     time.loglog(ranks, seconds * efficiencies(points), "k:", label="ideal")
     time.set(ylabel="seconds per step")
     time.legend()
-    efficiency.semilogx(ranks, 100 * efficiencies(points), "o-")
-    efficiency.set(ylabel="efficiency (%)", ylim=(0, max(110, 105 * efficiencies(points).max())))
+    efficiency.semilogx(ranks, 100 * efficiencies(points), "o-", label="of the medians")
+    efficiency.plot(np.tile(ranks, len(rounds)), 100 * rounds.ravel(), "k_", label="of each round")
+    efficiency.set(ylabel="efficiency (%)", ylim=(0, max(110, 105 * rounds.max())))
+    efficiency.legend(loc="lower left")
     for axes in (time, efficiency):
         axes.set_xticks([], minor=True)
         axes.set(xlabel="ranks", xticks=ranks, xticklabels=ranks)
@@ -70,10 +82,11 @@ def section(kind: str, points: list[dict]) -> str:
             f"{p['seconds']:.3g}",
             f"{p['products']:.1f}",
             f"{share:.0%}",
+            ", ".join(f"{value:.0%}" for value in rounds),
             f"{imbalance(p):.1%}",
             f"{sum(r['peak_bytes'] for r in p['by_rank']) / 1e9:.2f}",
         ]
-        for p, share in zip(points, efficiencies(points), strict=True)
+        for p, share, rounds in zip(points, efficiencies(points), by_round(points).T, strict=True)
     ]
     counts = [
         [p["ranks"], *(f"{max(r['counts'].get(name, 0) for r in p['by_rank']):.3g}" for name in COUNTS)] for p in points
@@ -82,9 +95,7 @@ def section(kind: str, points: list[dict]) -> str:
         [
             f"## {kind.capitalize()} scaling\n\nA {first['shape']} at tolerance {first['tolerance']:g}, on "
             f"{first['processor']}. {versions}.\n",
-            table(
-                ["ranks", "swimmers", "s per step", "products per step", "efficiency", "imbalance", "GB in all"], times
-            ),
+            table(SUMMARY, times),
             "Seconds per step by phase, mean over ranks:\n",
             table(
                 ["phase", *(str(p["ranks"]) for p in points)],

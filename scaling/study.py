@@ -7,6 +7,8 @@ Other options (--shape, --steps, --warm-up, --tolerance) go to measure.py. On a 
 """
 
 import argparse
+import itertools
+import json
 import os
 import subprocess
 import sys
@@ -33,26 +35,32 @@ def launcher(name: str, ranks: int) -> list[str]:
     return words
 
 
+def summary(runs: list[dict]) -> dict:
+    """The median run of a point, with the times of all."""
+    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+    return median | {"repeats": [run["seconds"] for run in runs]}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("kind", choices=["strong", "weak"])
     parser.add_argument("--ranks", type=int, nargs="+", help="default: 1, 2, 4 ... up to the job's ranks or the cores")
     parser.add_argument("--swimmers", type=int, default=4096, help="in all (strong), or on each rank (weak)")
+    parser.add_argument("--repeats", type=int, default=1, help="rounds through all points; each keeps its median run")
     parser.add_argument("--launcher", choices=LAUNCHERS, default="mpiexec")
     parser.add_argument("--output", type=Path, default=Path("runs/scaling"))
     arguments, others = parser.parse_known_args()
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for ranks in arguments.ranks or doubling(int(os.environ.get("SLURM_NTASKS") or os.cpu_count() or 1)):
+    counts = arguments.ranks or doubling(int(os.environ.get("SLURM_NTASKS") or os.cpu_count() or 1))
+    runs: dict[int, list[dict]] = {ranks: [] for ranks in counts}
+    for _, ranks in itertools.product(range(arguments.repeats), runs):
         swimmers = arguments.swimmers * (ranks if arguments.kind == "weak" else 1)
         result = arguments.output / f"{arguments.kind}-{ranks:05d}.json"
-        program = [
-            sys.executable,
-            "-m",
-            "mpi4py",
-            Path(__file__).with_name("measure.py"),
-            result,
-            "--swimmers",
-            str(swimmers),
-        ]
-        subprocess.run([*launcher(arguments.launcher, ranks), *program, *others], check=True, env=ENVIRONMENT)
+        program = [sys.executable, "-m", "mpi4py", Path(__file__).with_name("measure.py"), result]
+        command = [*launcher(arguments.launcher, ranks), *program, "--swimmers", str(swimmers), *others]
+        subprocess.run(command, check=True, env=ENVIRONMENT)
+        runs[ranks].append(json.loads(result.read_text()))
+        result.write_text(json.dumps(summary(runs[ranks]), indent=1))
         print(f"Wrote {result}.", flush=True)

@@ -1,11 +1,13 @@
 """The product at linear cost: blob by blob between adjacent cells, through multipoles and FMM3D between all others."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..parallel import Comm, Route, unmorton
+from ..parallel import Chore, Comm, Route, unmorton
 from .balance import Balance
 from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
@@ -44,6 +46,18 @@ def _indices(ranges: np.ndarray) -> np.ndarray:
     ranges = np.unique(ranges[ranges[:, 1] > ranges[:, 0]], axis=0)
     counts = ranges[:, 1] - ranges[:, 0]
     return np.unique(np.repeat(ranges[:, 1] - np.cumsum(counts), counts) + np.arange(counts.sum()))
+
+
+def _pieces(pairs: np.ndarray) -> Iterator[slice]:
+    """Up to a few hundred runs of rows for `sum_pairs`, of equal work, that keep each leaf's rows together."""
+    before = np.cumsum(np.append(0, _sizes(pairs)))
+    firsts = np.flatnonzero(np.diff(pairs[:, 0], prepend=-1))
+    starts = firsts[np.unique(before[firsts] // max(before[-1] // 256, 200_000), return_index=True)[1]]
+    return itertools.starmap(slice, itertools.pairwise([*starts, len(pairs)]))
+
+
+def _sizes(pairs: np.ndarray) -> np.ndarray:
+    return (pairs[:, 1] - pairs[:, 0]) * (pairs[:, 3] - pairs[:, 2])
 
 
 class FastSum:
@@ -116,42 +130,46 @@ class FastSum:
     def apply(self, forces: np.ndarray) -> np.ndarray:
         """Velocities (n, 3) from forces (n, 3) of order one. Collective.
 
-        All the heavy work lies between the same two exchanges, so a rank slow in one part may catch up in another.
+        The near field needs nothing from other ranks, so it fills the far field's waits.
         """
         basis = basis_for(self._comm, self.tier, self._grid.aspect, self._cloud.wall)
         self._balance.start()
         forces = self._with_ghosts(forces)
-        out = np.zeros_like(forces)
+        near, far = np.zeros_like(forces), np.zeros_like(forces)  # apart, so that rounding does not depend on timing
+        with self._comm.meanwhile(self._timed("near field", self._near_chores(forces, near))):
+            self._add_far(basis, forces, far)
+        self._balance.finish()
+        far += near
+        return self._without_ghosts(far)
+
+    def _timed(self, phase: str, chores: Iterator[Chore]) -> Iterator[Chore]:
+        return (self._tally.timing(phase)(chore) for chore in chores)
+
+    def _near_chores(self, forces: np.ndarray, out: np.ndarray) -> Iterator[Chore]:
+        for plan in self._plans:
+            # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
+            single = self.tier.single_precision and 3e-8 * plan.half.max() < self.tier.error * self._cloud.smallest
+            tile = new_tile(np.float32 if single else np.float64)
+            for image, rows in ((False, slice(None)), (True, plan.on_wall)):
+                pairs, shifts = plan.pairs[rows], plan.shifts[rows]
+                for piece in _pieces(pairs):
+                    yield partial(sum_pairs, self._blobs, forces, out, pairs[piece], shifts[piece], tile, image)
+
+    def _add_far(self, basis: Basis, forces: np.ndarray, out: np.ndarray) -> None:
         with self._tally.timing("expansions"):
             multipoles = [self._leaf_multipoles(plan, basis, forces) for plan in self._plans]
-        for number in range(len(self._plans) - 1, 0, -1):
-            children = self._links.up(number, multipoles[number])
-            multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
-        top = np.zeros((self._top_count, basis.size))
-        top[self._top_rows] = multipoles[0]
-        top = self._comm.sum(top)
-        known = self._links.fetch(multipoles[1:])
-
-        with self._tally.timing("near field"):
-            for plan in self._plans:
-                self._add_near(plan, forces, out)
-        with self._tally.timing("transfers"):
-            received = [self._transfer(plan, basis, rows) for plan, rows in zip(self._plans[1:], known, strict=True)]
-        with self._comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
-            top = self._top.apply(basis, top) / self._plans[0].half.max() if self._top else np.zeros_like(top)
-        self._count(basis, sum(map(len, known)))
-
-        series = [self._comm.sum(top)[self._top_rows], *received]
-        for number in range(1, len(self._plans)):
-            children = series[number - 1][self._plans[number - 1].level.split] @ basis.to_parent.T
-            series[number] += self._links.down(number, children)
+            for number in range(len(self._plans) - 1, 0, -1):
+                children = self._links.up(number, multipoles[number])
+                multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
+        series = self._across(basis, multipoles)
         with self._tally.timing("expansions"):
+            for number in range(1, len(self._plans)):
+                children = series[number - 1][self._plans[number - 1].level.split] @ basis.to_parent.T
+                series[number] += self._links.down(number, children)
             for plan, amplitudes in zip(self._plans, series, strict=True):
                 for leaves, ranges, centres in plan.runs():
                     chebyshev = (amplitudes[leaves] @ basis.coefficients.T).reshape(len(leaves), basis.order**2, -1)
                     add_flows(self._blobs, out, ranges, centres, plan.half, chebyshev)
-        self._balance.finish()
-        return self._without_ghosts(out)
 
     def _leaf_multipoles(self, plan: _Plan, basis: Basis, forces: np.ndarray) -> np.ndarray:
         multipoles = np.zeros((len(plan.level.keys), basis.size))
@@ -160,22 +178,30 @@ class FastSum:
             multipoles[leaves] = moments.reshape(len(leaves), -1) @ basis.coefficients
         return multipoles
 
-    def _add_near(self, plan: _Plan, forces: np.ndarray, out: np.ndarray) -> None:
-        # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
-        single = self.tier.single_precision and 3e-8 * plan.half.max() < self.tier.error * self._cloud.smallest
-        tile = new_tile(np.float32 if single else np.float64)
-        sum_pairs(self._blobs, forces, out, plan.pairs, plan.shifts, tile, False)
-        sum_pairs(self._blobs, forces, out, plan.pairs[plan.on_wall], plan.shifts[plan.on_wall], tile, True)
+    def _across(self, basis: Basis, multipoles: list[np.ndarray]) -> list[np.ndarray]:
+        """On each level, from the multipoles of this rank's cells to the locals that cells of that level give them."""
+        comm, dtype = self._comm, np.float32 if self.tier.single_precision else np.float64
+        top = np.zeros((self._top_count, basis.size))
+        top[self._top_rows] = multipoles[0]
+        top = comm.sum(top)
+        known = self._links.fetch([rows.astype(dtype) for rows in multipoles[1:]])
+        self._count(basis, sum(map(len, known)))
+        received, signs = [np.zeros(rows.shape, dtype) for rows in multipoles[1:]], basis.signs.astype(dtype)
 
-    def _transfer(self, plan: _Plan, basis: Basis, known: np.ndarray) -> np.ndarray:
-        """Locals of a level's own cells from the multipoles of its known ones."""
-        dtype = np.float32 if basis.tier.single_precision else np.float64
-        known, signs = known.astype(dtype), basis.signs.astype(dtype)
-        result: np.ndarray = np.zeros((len(plan.level.keys), basis.size), dtype)
-        for image in (False, True):
-            for offset, pairs in plan.transfers[image].by_offset.items():
-                add_transfers(basis.transfer(offset, image, dtype), signs, known, result, pairs)
-        return result.astype(float) / plan.half.max()
+        def transfer(offset: tuple[int, ...], image: bool, *arrays: np.ndarray) -> None:
+            add_transfers(basis.transfer(offset, image, dtype), signs, *arrays)
+
+        transfers = (
+            partial(transfer, offset, image, sources, targets, pairs)
+            for plan, sources, targets in zip(self._plans[1:], known, received, strict=True)
+            for image in (False, True)
+            for offset, pairs in plan.transfers[image].by_offset.items()
+        )
+        with comm.meanwhile(self._timed("transfers", transfers)):
+            with comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
+                top = self._top.apply(basis, top) if self._top else np.zeros_like(top)
+            top = comm.sum(top)[self._top_rows]
+        return [rows.astype(float) / plan.half.max() for plan, rows in zip(self._plans, [top, *received], strict=True)]
 
     def _count(self, basis: Basis, known_cells: int) -> None:
         counts = self._tally.counts
@@ -185,6 +211,6 @@ class FastSum:
         counts["proxies"] += (known_cells + self._top_count) * basis.tier.proxies
         counts["FMM3D points"] += self._top.fmm3d_cells * basis.tier.proxies if self._top else 0
         for plan in self._plans:
-            sizes = (plan.pairs[:, 1] - plan.pairs[:, 0]) * (plan.pairs[:, 3] - plan.pairs[:, 2])
+            sizes = _sizes(plan.pairs)
             counts["pairs"] += int(sizes.sum() + sizes[plan.on_wall].sum())
             counts["transfers"] += sum(map(len, plan.transfers))

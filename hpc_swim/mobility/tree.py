@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import spread_bits, unmorton
+from ..parallel import block_keys, unmorton
 from .basis import OCTANTS
 from .grid import IMAGE_COST, Costs, Grid
 
@@ -77,9 +77,7 @@ def _window_keys(grid: Grid, level: int, parents: np.ndarray) -> tuple[np.ndarra
     along[:, 2] = np.where(below, -1 - along[:, 2], along[:, 2])
     if grid.periodic:
         along %= shape
-    bits = np.where((along >= 0) & (along < shape), spread_bits(np.abs(along)) << np.array([[2], [1], [0]]), -1)
-    keys = bits[:, 0, :, None, None] | bits[:, 1, None, :, None] | bits[:, 2, None, None, :]
-    return keys.reshape(-1, 216), np.tile(below, 36)
+    return block_keys(along, (along >= 0) & (along < shape)), np.tile(below, 36)
 
 
 def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:

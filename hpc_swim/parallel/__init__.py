@@ -1,24 +1,25 @@
 """The communicator, partition and exchange. The only package that imports mpi4py."""
 
-from .comm import Comm, as_comm
+from .comm import Chore, Comm, as_comm
 from .launch import launched_ranks, mpi_library, postpone_mpi, world
-from .partition import MORTON_BITS, Neighbourhood, curve_owners, morton, splitters, spread_bits, unmorton
+from .partition import MORTON_BITS, Neighbourhood, block_keys, curve_owners, morton, splitters, unmorton
 from .routes import Lookup, Route
 
 __all__ = [
     "MORTON_BITS",
+    "Chore",
     "Comm",
     "Lookup",
     "Neighbourhood",
     "Route",
     "as_comm",
+    "block_keys",
     "curve_owners",
     "launched_ranks",
     "morton",
     "mpi_library",
     "postpone_mpi",
     "splitters",
-    "spread_bits",
     "unmorton",
     "world",
 ]

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from ..errors import InputError, RunError
 
 Result = TypeVar("Result")
+Chore = Callable[[], None]
 _TAG = 30577  # unlikely to be one that the caller uses on the same communicator
 
 
@@ -35,6 +36,7 @@ class Comm:
         self.messages = 0
         self.bytes = 0
         self.seconds = 0.0
+        self._chores: list[Iterator[Chore]] = []
 
     @property
     def is_root(self) -> bool:
@@ -50,12 +52,45 @@ class Comm:
         yield MPI
         self.seconds += time.perf_counter() - started
 
+    @contextmanager
+    def meanwhile(self, chores: Iterable[Chore]) -> Iterator[None]:
+        """Within this, a rank that would wait for others does its chores, in order. It does the rest at the end.
+
+        Chores must not communicate, and should be short, as messages stand still during one. Inner ones come first.
+        """
+        self._chores.append(pending := iter(chores))
+        try:
+            yield
+        finally:
+            self._chores.pop()
+        for chore in pending:
+            chore()
+
+    def _work_until(self, done: Callable[[], bool]) -> None:
+        """Returns early if the chores run out."""
+        for pending in reversed(self._chores):
+            while not done() and (chore := next(pending, None)):
+                started = time.perf_counter()
+                chore()
+                self.seconds -= time.perf_counter() - started
+
+    def _wait(self, request: Any) -> None:
+        self._work_until(request.Test)
+        request.Wait()
+
+    def _collective(self, name: str, *arguments: Any) -> None:
+        """MPI libraries tune their blocking collectives best, so those serve wherever there are no chores."""
+        if self._chores:
+            self._wait(getattr(self.mpi, "I" + name.lower())(*arguments))
+        else:
+            getattr(self.mpi, name)(*arguments)
+
     def _reduce(self, value: Any, operation: str) -> Any:
         if self.size == 1:
             return value
         result = np.array(value, order="C")
         with self._traffic(math.ceil(math.log2(self.size)), 2 * result.nbytes) as MPI:
-            self.mpi.Allreduce(MPI.IN_PLACE, result, op=getattr(MPI, operation))
+            self._collective("Allreduce", MPI.IN_PLACE, result, getattr(MPI, operation))
         return result if result.ndim else result.item()
 
     def sum(self, value: Any) -> Any:
@@ -125,8 +160,10 @@ class Comm:
         if row_size:
             away = np.delete(sent, self.rank)
             with self._traffic(np.count_nonzero(away), int(away.sum()) * row_size), _row_type(rows) as row:
-                self.mpi.Alltoallv(
-                    [rows, sent, np.cumsum(sent) - sent, row], [result, received, np.cumsum(received) - received, row]
+                self._collective(
+                    "Alltoallv",
+                    [rows, sent, np.cumsum(sent) - sent, row],
+                    [result, received, np.cumsum(received) - received, row],
                 )
         return result
 
@@ -136,10 +173,11 @@ class Comm:
         with self._traffic(1, rows.nbytes) as MPI, _row_type(rows) as row:
             sending = self.mpi.Isend([rows, len(rows), row], (self.rank + step) % self.size, _TAG)
             status = MPI.Status()
+            self._work_until(lambda: self.mpi.Iprobe(source, _TAG))
             self.mpi.Probe(source, _TAG, status)
             result = np.empty((status.Get_count(row), *rows.shape[1:]), rows.dtype)
-            self.mpi.Recv([result, len(result), row], source, _TAG)
-            sending.Wait()
+            self._wait(self.mpi.Irecv([result, len(result), row], source, _TAG))
+            self._wait(sending)
         return result
 
     def broadcast(self, item: Any) -> Any:

@@ -1,7 +1,5 @@
 """Sharing out space along a Morton curve."""
 
-import itertools
-
 import numpy as np
 
 from .comm import Comm
@@ -10,10 +8,9 @@ from .routes import Route
 MORTON_BITS = 20  # per axis
 _MASKS = (0x1FFFFF, 0x1F00000000FFFF, 0x1F0000FF0000FF, 0x100F00F00F00F00F, 0x10C30C30C30C30C3, 0x1249249249249249)
 _SHIFTS = (32, 16, 8, 4, 2)
-_AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 
 
-def spread_bits(values: np.ndarray) -> np.ndarray:
+def _spread_bits(values: np.ndarray) -> np.ndarray:
     """Move bit k of each integer to bit 3k."""
     for shift, mask in zip(_SHIFTS, _MASKS[1:], strict=True):
         values = (values | values << shift) & mask
@@ -22,7 +19,14 @@ def spread_bits(values: np.ndarray) -> np.ndarray:
 
 def morton(cells: np.ndarray) -> np.ndarray:
     """Curve keys of integer coordinates (..., 3). A key shifted right by 3 is the key of the parent cell."""
-    return spread_bits(cells[..., 0]) << 2 | spread_bits(cells[..., 1]) << 1 | spread_bits(cells[..., 2])
+    return _spread_bits(cells[..., 0]) << 2 | _spread_bits(cells[..., 1]) << 1 | _spread_bits(cells[..., 2])
+
+
+def block_keys(along: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Keys (n, m³) of blocks of cells, from m coordinates (n, 3, m) on each axis; -1 where one is not `wanted`."""
+    bits = np.where(wanted, _spread_bits(np.abs(along)) << np.array([[2], [1], [0]]), -1)
+    keys = bits[:, 0, :, None, None] | bits[:, 1, None, :, None] | bits[:, 2, None, None, :]
+    return keys.reshape(-1, along.shape[2] ** 3)
 
 
 def unmorton(keys: np.ndarray) -> np.ndarray:
@@ -84,12 +88,15 @@ class Neighbourhood:
             cells, cell_of = np.unique(keys, return_inverse=True)
             home = np.asarray(np.searchsorted(cuts, cells, side="right"))
             around = self.around(cells)
-            others = np.sort(np.where(around < 0, home[:, None], np.searchsorted(cuts, around, side="right")), axis=1)
-            wanted = (np.diff(others, axis=1, prepend=-1) != 0) & (others != home[:, None])
-            edge = np.flatnonzero(wanted.any(axis=1)[cell_of])
-            copied, slot = np.nonzero(wanted[cell_of[edge]])
+            around = np.where(around < 0, cells[:, None], around)
+            lowest, highest = np.searchsorted(cuts, [around.min(axis=1), around.max(axis=1)], side="right")
+            edge = np.flatnonzero((lowest != highest)[cell_of])
+            others = np.sort(np.searchsorted(cuts, around[cell_of[edge]], side="right"), axis=1)
+            copied, slot = np.nonzero(
+                (np.diff(others, axis=1, prepend=-1) != 0) & (others != home[cell_of[edge], None])
+            )
             self._rows = np.concatenate([self._rows, edge[copied]])
-            ranks = np.concatenate([home[cell_of], others[cell_of[edge[copied]], slot]])
+            ranks = np.concatenate([home[cell_of], others[copied, slot]])
         self._route = Route(comm, ranks)
         self.at_home = self._route.forward(np.arange(len(ranks)) < len(points))
 
@@ -100,11 +107,10 @@ class Neighbourhood:
 
     def around(self, keys: np.ndarray) -> np.ndarray:
         """Each cell's 27 neighbours, itself included. Those that do not exist, or repeat, are -1."""
-        cells = unmorton(keys)[:, None] + _AROUND
+        along, shape = unmorton(keys)[:, :, None] + np.arange(-1, 2), self._shape[:, None]
         if self._box is None:
-            return np.where(((cells >= 0) & (cells < self._shape)).all(axis=2), morton(np.abs(cells)), -1)
-        found = np.sort(morton(cells % self._shape), axis=1)
-        return np.where(np.diff(found, axis=1, prepend=-1) == 0, -1, found)
+            return block_keys(along, (along >= 0) & (along < shape))
+        return block_keys(along % shape, np.arange(3) < shape)
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the caller's points in, rows of the points and copies that came to this rank out."""
