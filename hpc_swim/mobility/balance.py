@@ -1,52 +1,75 @@
 """Sharing out the cells so that all ranks finish a product together."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..parallel import Comm, Route, splitters
-from .basis import Tier
 from .grid import Costs, Grid
 from .survey import survey
 from .tally import Tally
+from .tree import Level
 
 _TOP = ("FMM3D",)
 _TREE = ("near field", "transfers", "expansions")
 
 
+@dataclass(frozen=True)
+class _Work:
+    """The modelled cost of this rank's cells in one tree."""
+
+    grid: Grid
+    firsts: np.ndarray  # each cell's first key
+    cells: np.ndarray
+    totals: np.ndarray  # of FMM3D, and of the cells on all ranks
+
+
 class Balance:
-    """Work on cells is counted. The last rank also calls FMM3D, whose cost beside that work differs from one processor
-    to the next, and is timed. All methods are collective.
+    """What one tier's trees and products teach about the next. All methods are collective.
+
+    Work on cells is counted in the last tree, as blobs move little between two. The last rank also calls FMM3D, whose
+    cost beside that work differs from one processor to the next, and is timed.
     """
 
-    def __init__(self, comm: Comm, tier: Tier, tally: Tally) -> None:
-        self._comm, self._tier, self._tally = comm, tier, tally
-        self._modelled = np.zeros(2)  # FMM3D's work, and the tree's on all ranks
-        self._started = np.zeros(2)
+    def __init__(self, comm: Comm, costs: Costs, tally: Tally) -> None:
+        self._comm, self._costs, self._tally = comm, costs, tally
+        self._work: _Work | None = None
+        self._rates: list[float] = []  # FMM3D's measured cost over its modelled one, in the last few products
 
-    def cuts(self, grid: Grid, keys: np.ndarray, costs: Costs) -> np.ndarray:
-        """Keys between leaves at which the ranks get equal work."""
+    def cuts(self, grid: Grid, keys: np.ndarray) -> np.ndarray:
+        """Keys at which the ranks get equal work."""
         comm = self._comm
-        cuts = splitters(comm, keys)
         if comm.size == 1:
-            return cuts
-        own = np.sort(Route(comm, np.searchsorted(cuts, keys, side="right")).forward(keys))
-        levels = survey(comm, grid, own, cuts)
-        firsts = np.concatenate([level.keys << 3 * (grid.depth - level.number) for level in levels])
-        work = np.concatenate([level.work(grid, costs) for level in levels])
-        top = grid.fmm3d_cost(costs) * len(levels[0].keys) / grid.shape.prod()
-        top, tree = self._modelled = comm.sum(np.array([top, work.sum()]))
-        if len(rates := self._tally.rates[self._tier]) > 1:
-            top *= np.median(rates[1:])  # the first product of a tier also builds its tables
+            return keys[:0]
+        if self._work is None or not grid.is_like(self._work.grid):
+            cuts = splitters(comm, keys)
+            own = np.sort(Route(comm, np.searchsorted(cuts, keys, side="right")).forward(keys))
+            self.weigh(grid, survey(comm, grid, own, cuts))
+        assert self._work is not None
+        top, tree = self._work.totals
+        if len(self._rates) > 1:
+            top *= np.median(self._rates[1:])  # the first product of a tier also builds its tables
         top = min(top, tree / (comm.size - 1)) * (comm.rank == comm.size - 1)
-        return splitters(comm, np.append(firsts, grid.top_keys()[-1] + 1 << 3 * grid.depth), np.append(work, top))
+        end = grid.top_keys()[-1] + 1 << 3 * grid.depth
+        return splitters(comm, np.append(self._work.firsts, end), np.append(self._work.cells, top))
+
+    def weigh(self, grid: Grid, levels: list[Level]) -> None:
+        if self._comm.size > 1:
+            firsts = np.concatenate([level.keys << 3 * (grid.depth - level.number) for level in levels])
+            work = np.concatenate([level.work(grid, self._costs) for level in levels])
+            top = grid.fmm3d_cost(self._costs) * len(levels[0].keys) / grid.shape.prod()
+            self._work = _Work(grid, firsts, work, self._comm.sum(np.array([top, work.sum()])))
 
     def _seconds(self) -> np.ndarray:
         return np.array([sum(self._tally.seconds.get(phase, 0.0) for phase in phases) for phases in (_TOP, _TREE)])
 
-    def start(self) -> None:
-        self._started = self._seconds()
-
-    def finish(self) -> None:
-        if self._modelled.all():
-            top, tree = self._comm.sum(self._seconds() - self._started) / self._modelled
-            rates = self._tally.rates[self._tier]
-            rates[:] = [*rates[-5:], top / tree]
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Of one product on the tree that was weighed last."""
+        started = self._seconds()
+        yield
+        if self._work and self._work.totals.all():
+            top, tree = self._comm.sum(self._seconds() - started) / self._work.totals
+            self._rates = [*self._rates[-5:], top / tree]

@@ -71,12 +71,13 @@ class FastSum:
         grid = plan_grid(cloud, comm.size, costs)
         self._comm, self._grid, self._cloud, self._tally = comm, grid, cloud, tally
         keys = grid.keys(blobs[:, :3])
-        self._balance = Balance(comm, tier, tally)
-        cuts = self._balance.cuts(grid, keys, costs)
+        self._balance = tally.balances.setdefault(tier, Balance(comm, costs, tally))
+        cuts = self._balance.cuts(grid, keys)
         self._deal = Route(comm, np.searchsorted(cuts, keys, side="right"))
         keys = self._deal.forward(keys)
         self._order = np.argsort(keys, kind="stable")
         levels = survey(comm, grid, keys[self._order], cuts)
+        self._balance.weigh(grid, levels)
         self._links = Links(comm, grid, levels, cuts)
 
         offsets = comm.offsets(len(keys))
@@ -133,12 +134,10 @@ class FastSum:
         The near field needs nothing from other ranks, so it fills the far field's waits.
         """
         basis = basis_for(self._comm, self.tier, self._grid.aspect, self._cloud.wall)
-        self._balance.start()
         forces = self._with_ghosts(forces)
         near, far = np.zeros_like(forces), np.zeros_like(forces)  # apart, so that rounding does not depend on timing
-        with self._comm.meanwhile(self._timed("near field", self._near_chores(forces, near))):
+        with self._balance.timing(), self._comm.meanwhile(self._timed("near field", self._near_chores(forces, near))):
             self._add_far(basis, forces, far)
-        self._balance.finish()
         far += near
         return self._without_ghosts(far)
 

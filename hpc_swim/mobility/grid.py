@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import MORTON_BITS, morton
+from ..parallel import MORTON_BITS, cell_keys, morton
 from .basis import Tier
 
 DOUBLE_PAIR_COST = 2.3
@@ -78,8 +78,14 @@ class Grid:
 
     def keys(self, positions: np.ndarray) -> np.ndarray:
         """Keys of the cells at level `depth` that hold the positions (n, 3)."""
-        cells = ((positions - self.origin) * (2.0**self.depth / self.width)).astype(np.int64)
-        return morton(np.clip(cells, 0, (self.shape << self.depth) - 1))
+        return cell_keys(positions, self.origin, self.width / 2**self.depth, self.shape << self.depth)
+
+    def is_like(self, other: "Grid") -> bool:
+        """Whether a key names nearly the same place in both."""
+        if (*self.shape, self.depth, self.floor) != (*other.shape, other.depth, other.floor):
+            return False
+        shifts = np.abs(self.origin - other.origin) + np.abs(self.width - other.width) * self.shape
+        return bool((shifts < 0.05 * self.width).all())
 
     def top_keys(self) -> np.ndarray:
         return np.sort(morton(np.indices(tuple(self.shape)).reshape(3, -1).T))

@@ -4,6 +4,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from ..parallel import Comm
 
@@ -14,8 +15,8 @@ class Tally:
     def __init__(self, comm: Comm) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
-        self.rates: defaultdict[object, list[float]] = defaultdict(list)
-        """By tier: FMM3D's measured cost over its modelled one, in the last few products."""
+        self.balances: dict[object, Any] = {}
+        """The `Balance` of each tier, which outlasts the trees."""
         self._comm = comm
         self._phases: list[str] = []
         self._clock = self._mpi_clock = 0.0

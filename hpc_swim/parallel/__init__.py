@@ -1,8 +1,9 @@
 """The communicator, partition and exchange. The only package that imports mpi4py."""
 
 from .comm import Chore, Comm, as_comm
+from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
 from .launch import launched_ranks, mpi_library, postpone_mpi, world
-from .partition import MORTON_BITS, Neighbourhood, block_keys, curve_owners, morton, splitters, unmorton
+from .partition import Neighbourhood, curve_owners, splitters
 from .routes import Lookup, Route
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Route",
     "as_comm",
     "block_keys",
+    "cell_keys",
     "curve_owners",
     "launched_ranks",
     "morton",

@@ -3,37 +3,8 @@
 import numpy as np
 
 from .comm import Comm
+from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
 from .routes import Route
-
-MORTON_BITS = 20  # per axis
-_MASKS = (0x1FFFFF, 0x1F00000000FFFF, 0x1F0000FF0000FF, 0x100F00F00F00F00F, 0x10C30C30C30C30C3, 0x1249249249249249)
-_SHIFTS = (32, 16, 8, 4, 2)
-
-
-def _spread_bits(values: np.ndarray) -> np.ndarray:
-    """Move bit k of each integer to bit 3k."""
-    for shift, mask in zip(_SHIFTS, _MASKS[1:], strict=True):
-        values = (values | values << shift) & mask
-    return values
-
-
-def morton(cells: np.ndarray) -> np.ndarray:
-    """Curve keys of integer coordinates (..., 3). A key shifted right by 3 is the key of the parent cell."""
-    return _spread_bits(cells[..., 0]) << 2 | _spread_bits(cells[..., 1]) << 1 | _spread_bits(cells[..., 2])
-
-
-def block_keys(along: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Keys (n, m³) of blocks of cells, from m coordinates (n, 3, m) on each axis; -1 where one is not `wanted`."""
-    bits = np.where(wanted, _spread_bits(np.abs(along)) << np.array([[2], [1], [0]]), -1)
-    keys = bits[:, 0, :, None, None] | bits[:, 1, None, :, None] | bits[:, 2, None, None, :]
-    return keys.reshape(-1, along.shape[2] ** 3)
-
-
-def unmorton(keys: np.ndarray) -> np.ndarray:
-    values = keys[..., None] >> np.array([2, 1, 0]) & _MASKS[-1]
-    for shift, mask in zip(_SHIFTS[::-1], _MASKS[-2::-1], strict=True):
-        values = (values | values >> shift) & mask
-    return values
 
 
 def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -56,8 +27,8 @@ def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -
 def curve_owners(comm: Comm, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A rank for each point, such that the ranks get compact regions of equal weight. Collective."""
     low, high = comm.bounds(points)
-    width = max(float((high - low).max()), np.finfo(float).tiny)
-    keys = morton(((points - low) / width * (2**MORTON_BITS - 1)).astype(np.int64))
+    width = float((high - low).max()) / 2**MORTON_BITS or 1.0
+    keys = cell_keys(points, low, np.full(3, width), np.full(3, 2**MORTON_BITS))
     return np.searchsorted(splitters(comm, keys, weights), keys, side="right")
 
 
@@ -83,18 +54,13 @@ class Neighbourhood:
         self._rows = np.arange(len(points))
         ranks = np.zeros(len(points), np.int64)
         if comm.size > 1:
-            keys = self.keys(points)
-            cuts = splitters(comm, keys)
-            cells, cell_of = np.unique(keys, return_inverse=True)
+            cells, cell_of, counts = np.unique(self.keys(points), return_inverse=True, return_counts=True)
+            cuts = splitters(comm, cells, counts)
             home = np.asarray(np.searchsorted(cuts, cells, side="right"))
-            around = self.around(cells)
-            around = np.where(around < 0, cells[:, None], around)
-            lowest, highest = np.searchsorted(cuts, [around.min(axis=1), around.max(axis=1)], side="right")
-            edge = np.flatnonzero((lowest != highest)[cell_of])
-            others = np.sort(np.searchsorted(cuts, around[cell_of[edge]], side="right"), axis=1)
-            copied, slot = np.nonzero(
-                (np.diff(others, axis=1, prepend=-1) != 0) & (others != home[cell_of[edge], None])
-            )
+            edge = np.flatnonzero(self._near_cuts(cells, cuts)[cell_of])
+            others = self.around(cells[cell_of[edge]])
+            others = np.sort(np.where(others < 0, -1, np.searchsorted(cuts, others, side="right")), axis=1)
+            copied, slot = np.nonzero((np.diff(others, axis=1, prepend=-1) > 0) & (others != home[cell_of[edge], None]))
             self._rows = np.concatenate([self._rows, edge[copied]])
             ranks = np.concatenate([home[cell_of], others[copied, slot]])
         self._route = Route(comm, ranks)
@@ -102,8 +68,7 @@ class Neighbourhood:
 
     def keys(self, points: np.ndarray) -> np.ndarray:
         """The cell of each point."""
-        inside = points - self._low if self._box is None else points % self._box
-        return morton(np.minimum((inside / self._width).astype(np.int64), self._shape - 1))
+        return cell_keys(points if self._box is None else points % self._box, self._low, self._width, self._shape)
 
     def around(self, keys: np.ndarray) -> np.ndarray:
         """Each cell's 27 neighbours, itself included. Those that do not exist, or repeat, are -1."""
@@ -111,6 +76,13 @@ class Neighbourhood:
         if self._box is None:
             return block_keys(along, (along >= 0) & (along < shape))
         return block_keys(along % shape, np.arange(3) < shape)
+
+    def _near_cuts(self, keys: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Which cells may have neighbours on other ranks. Keys grow with each coordinate, so two corners tell."""
+        cells, last = unmorton(keys), self._shape - 1
+        low, high = np.maximum(cells - 1, 0), np.minimum(cells + 1, last)
+        lowest, highest = np.searchsorted(cuts, [morton(low), morton(high)], side="right")
+        return (lowest != highest) | (self._box is not None and ((cells == 0) | (cells == last)).any(axis=1))
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the caller's points in, rows of the points and copies that came to this rank out."""
