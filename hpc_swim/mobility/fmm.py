@@ -1,19 +1,18 @@
 """The product at linear cost: blob by blob between adjacent cells, through multipoles and FMM3D between all others."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..parallel import Chore, Comm, Route, unmorton
+from ..parallel import Comm, Route, unmorton
 from .balance import Balance
 from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
 from .grid import Cloud, Costs, plan_grid
-from .kernels import new_tile, sum_pairs
 from .lattice import Lattice
+from .near import NearField, PairList
 from .survey import Links, survey
 from .tally import Tally
 from .top import TopLevel
@@ -29,9 +28,6 @@ class _Plan:
     leaves: np.ndarray
     leaf_ranges: np.ndarray
     leaf_centres: np.ndarray
-    pairs: np.ndarray  # rows for `sum_pairs`
-    shifts: np.ndarray
-    on_wall: np.ndarray
     transfers: tuple[Transfers, Transfers]  # of the cells themselves, and of their wall images
 
     def runs(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -46,18 +42,6 @@ def _indices(ranges: np.ndarray) -> np.ndarray:
     ranges = np.unique(ranges[ranges[:, 1] > ranges[:, 0]], axis=0)
     counts = ranges[:, 1] - ranges[:, 0]
     return np.unique(np.repeat(ranges[:, 1] - np.cumsum(counts), counts) + np.arange(counts.sum()))
-
-
-def _pieces(pairs: np.ndarray) -> Iterator[slice]:
-    """Up to a few hundred runs of rows for `sum_pairs`, of equal work, that keep each leaf's rows together."""
-    before = np.cumsum(np.append(0, _sizes(pairs)))
-    firsts = np.flatnonzero(np.diff(pairs[:, 0], prepend=-1))
-    starts = firsts[np.unique(before[firsts] // max(before[-1] // 256, 200_000), return_index=True)[1]]
-    return itertools.starmap(slice, itertools.pairwise([*starts, len(pairs)]))
-
-
-def _sizes(pairs: np.ndarray) -> np.ndarray:
-    return (pairs[:, 1] - pairs[:, 0]) * (pairs[:, 3] - pairs[:, 2])
 
 
 class FastSum:
@@ -95,17 +79,19 @@ class FastSum:
         def local(ranges: np.ndarray) -> np.ndarray:
             return np.searchsorted(ghosts, ranges) + np.clip(ranges - first, 0, len(keys))
 
-        self._plans = []
+        self._plans, lists = [], []
         for level, (cells, partners, mutual, shifts, on_wall) in zip(levels, near, strict=True):
             width = grid.width / 2**level.number
             leaves = np.flatnonzero(~level.split)
             ranges = local(level.ranges)
-            pairs = np.column_stack([ranges[cells], local(level.known_ranges)[partners], mutual])
             centres = grid.origin + (unmorton(level.keys[leaves]) + 0.5) * width
             transfers = Transfers.between(*level.far_pairs(False)), Transfers.between(*level.far_pairs(True))
-            self._plans.append(
-                _Plan(level, width / 2, leaves, ranges[leaves], centres, pairs, shifts, on_wall, transfers)
-            )
+            self._plans.append(_Plan(level, width / 2, leaves, ranges[leaves], centres, transfers))
+            rows = np.column_stack([ranges[cells], local(level.known_ranges)[partners], mutual])
+            # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
+            single = tier.single_precision and 1.5e-8 * width.max() < tier.error * cloud.smallest
+            lists += [PairList(rows, shifts, False, single), PairList(rows[on_wall], shifts[on_wall], True, single)]
+        self._near = NearField(comm, self._blobs, lists, tally)
 
         top_keys = grid.top_keys()
         top_keys = top_keys[comm.max(np.isin(top_keys, levels[0].keys).astype(int)) > 0]
@@ -135,24 +121,10 @@ class FastSum:
         """
         basis = basis_for(self._comm, self.tier, self._grid.aspect, self._cloud.wall)
         forces = self._with_ghosts(forces)
-        near, far = np.zeros_like(forces), np.zeros_like(forces)  # apart, so that rounding does not depend on timing
-        with self._balance.timing(), self._comm.meanwhile(self._timed("near field", self._near_chores(forces, near))):
-            self._add_far(basis, forces, far)
-        far += near
-        return self._without_ghosts(far)
-
-    def _timed(self, phase: str, chores: Iterator[Chore]) -> Iterator[Chore]:
-        return (self._tally.timing(phase)(chore) for chore in chores)
-
-    def _near_chores(self, forces: np.ndarray, out: np.ndarray) -> Iterator[Chore]:
-        for plan in self._plans:
-            # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
-            single = self.tier.single_precision and 3e-8 * plan.half.max() < self.tier.error * self._cloud.smallest
-            tile = new_tile(np.float32 if single else np.float64)
-            for image, rows in ((False, slice(None)), (True, plan.on_wall)):
-                pairs, shifts = plan.pairs[rows], plan.shifts[rows]
-                for piece in _pieces(pairs):
-                    yield partial(sum_pairs, self._blobs, forces, out, pairs[piece], shifts[piece], tile, image)
+        out = np.zeros_like(forces)
+        with self._balance.timing(), self._near.meanwhile(forces, out):
+            self._add_far(basis, forces, out)
+        return self._without_ghosts(out)
 
     def _add_far(self, basis: Basis, forces: np.ndarray, out: np.ndarray) -> None:
         with self._tally.timing("expansions"):
@@ -188,7 +160,8 @@ class FastSum:
         received, signs = [np.zeros(rows.shape, dtype) for rows in multipoles[1:]], basis.signs.astype(dtype)
 
         def transfer(offset: tuple[int, ...], image: bool, *arrays: np.ndarray) -> None:
-            add_transfers(basis.transfer(offset, image, dtype), signs, *arrays)
+            with self._tally.timing("transfers"):
+                add_transfers(basis.transfer(offset, image, dtype), signs, *arrays)
 
         transfers = (
             partial(transfer, offset, image, sources, targets, pairs)
@@ -196,7 +169,7 @@ class FastSum:
             for image in (False, True)
             for offset, pairs in plan.transfers[image].by_offset.items()
         )
-        with comm.meanwhile(self._timed("transfers", transfers)):
+        with comm.meanwhile(transfers):
             with comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
                 top = self._top.apply(basis, top) if self._top else np.zeros_like(top)
             top = comm.sum(top)[self._top_rows]
@@ -209,7 +182,5 @@ class FastSum:
         counts["ghost blobs"] += self._blobs.shape[1] - len(self._order)
         counts["proxies"] += (known_cells + self._top_count) * basis.tier.proxies
         counts["FMM3D points"] += self._top.fmm3d_cells * basis.tier.proxies if self._top else 0
-        for plan in self._plans:
-            sizes = _sizes(plan.pairs)
-            counts["pairs"] += int(sizes.sum() + sizes[plan.on_wall].sum())
-            counts["transfers"] += sum(map(len, plan.transfers))
+        counts["pairs"] += self._near.pair_count
+        counts["transfers"] += sum(len(transfers) for plan in self._plans for transfers in plan.transfers)

@@ -1,17 +1,18 @@
 """The communicator, partition and exchange. The only package that imports mpi4py."""
 
-from .comm import Chore, Comm, as_comm
+from .comm import Comm, as_comm
 from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
 from .launch import launched_ranks, mpi_library, postpone_mpi, world
 from .partition import Neighbourhood, curve_owners, splitters
+from .partners import Partners
 from .routes import Lookup, Route
 
 __all__ = [
     "MORTON_BITS",
-    "Chore",
     "Comm",
     "Lookup",
     "Neighbourhood",
+    "Partners",
     "Route",
     "as_comm",
     "block_keys",

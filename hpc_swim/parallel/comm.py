@@ -14,7 +14,7 @@ from ..errors import InputError, RunError
 
 Result = TypeVar("Result")
 Chore = Callable[[], None]
-_TAG = 30577  # unlikely to be one that the caller uses on the same communicator
+TAG = 30577  # unlikely to be one that the caller uses on the same communicator
 
 
 @cache
@@ -169,14 +169,20 @@ class Comm:
 
     def shift(self, rows: np.ndarray, step: int) -> np.ndarray:
         """Pass contiguous rows `step` ranks on round the ring, and return those that arrive."""
-        source = (self.rank - step) % self.size
+        return self._pass(rows, (self.rank + step) % self.size, (self.rank - step) % self.size)
+
+    def trade(self, rows: np.ndarray, partner: int) -> np.ndarray:
+        """Swap contiguous rows with one rank. Collective over those two."""
+        return self._pass(rows, partner, partner)
+
+    def _pass(self, rows: np.ndarray, target: int, source: int) -> np.ndarray:
         with self._traffic(1, rows.nbytes) as MPI, _row_type(rows) as row:
-            sending = self.mpi.Isend([rows, len(rows), row], (self.rank + step) % self.size, _TAG)
+            sending = self.mpi.Isend([rows, len(rows), row], target, TAG)
             status = MPI.Status()
-            self._work_until(lambda: self.mpi.Iprobe(source, _TAG))
-            self.mpi.Probe(source, _TAG, status)
+            self._work_until(lambda: self.mpi.Iprobe(source, TAG))
+            self.mpi.Probe(source, TAG, status)
             result = np.empty((status.Get_count(row), *rows.shape[1:]), rows.dtype)
-            self._wait(self.mpi.Irecv([result, len(result), row], source, _TAG))
+            self._wait(self.mpi.Irecv([result, len(result), row], source, TAG))
             self._wait(sending)
         return result
 

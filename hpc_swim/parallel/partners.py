@@ -1,0 +1,81 @@
+"""Pairs of ranks that finish each other's work, as no count foresees how fast a core will run."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from .comm import TAG, Chore, Comm
+
+_CLAIM_TAG = TAG + 1
+_CLAIM_SHARE = 16  # a claim is this fraction of the tasks left, so there are few claims and the last are small
+
+
+class _Claims:
+    """How many tasks each partner has taken from its end. Neither waits for an answer, as the other may be busy."""
+
+    def __init__(self, comm: Comm, partner: int, count: int) -> None:
+        self._comm, self._partner, self._count = comm, partner, count
+        self._own, self._theirs = 0, np.zeros(1, np.int64)
+        self._sent: list[tuple[Any, np.ndarray]] = []
+        self._received = 0
+
+    def _receive(self) -> None:
+        self._comm.mpi.Recv(self._theirs, self._partner, _CLAIM_TAG)
+        self._received += 1
+
+    def _left(self) -> int:
+        return self._count - self._own - int(self._theirs[0])
+
+    def __iter__(self) -> Iterator[int]:
+        while self._left() > 0:
+            first, self._own = self._own, self._own + max(self._left() // _CLAIM_SHARE, 1)
+            claim = np.array([self._own], np.int64)
+            self._sent.append((self._comm.mpi.Isend(claim, self._partner, _CLAIM_TAG), claim))
+            self._comm.messages += 1
+            yield from range(first, self._own)
+            while self._comm.mpi.Iprobe(self._partner, _CLAIM_TAG):
+                self._receive()
+
+    def settle(self) -> range:
+        """The tasks that both took, because their claims crossed. Leaves no message under way."""
+        expected = self._comm.trade(np.array([len(self._sent)]), self._partner)[0]
+        while self._received < expected:
+            self._receive()
+        for request, _ in self._sent:
+            request.Wait()
+        return range(self._own + self._left(), self._own)
+
+
+class Partners:
+    """Pairs are counted from the last rank, so that rank 0 is alone among an odd number. Methods are collective."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm, last = comm, comm.size - 1
+        self._partner = last - (last - comm.rank ^ 1)
+
+    def trade(self, rows: np.ndarray) -> np.ndarray:
+        """The partner's rows for this rank's; none for a lone rank."""
+        return rows[:0] if self._partner < 0 else self._comm.trade(np.ascontiguousarray(rows), self._partner)
+
+    @contextmanager
+    def meanwhile(self, count: int, do: Callable[[int], None], undo: Callable[[int], None]) -> Iterator[None]:
+        """As `Comm.meanwhile`, for tasks that either partner can do. Task i of one is task count - 1 - i of the other.
+
+        Each starts at its own task 0. Where they meet, a task may be done by both, and is then undone by one.
+        """
+        claims = None if self._partner < 0 else _Claims(self._comm, self._partner, count)
+        chores: Iterator[Chore] = (partial(do, task) for task in claims or range(count))
+        try:
+            with self._comm.meanwhile(chores):
+                yield
+        except (InputError, RunError):  # raised on all ranks, which may go on to other work
+            if claims:
+                claims.settle()
+            raise
+        for task in claims.settle() if claims else ():
+            if self._comm.rank < self._partner:
+                undo(task)
