@@ -2,13 +2,17 @@ import pytest
 from helpers import SMALL_CASE, TESTS, assert_same_run, frames, python, swim, write
 
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from hpc_swim.cli import main; sys.exit(main())"
+RANKS = {"product": (2, 3), "dynamics": (2, 3), "tree": (2, 5), "contacts": (1, 3)}
 
 
-@pytest.mark.parametrize(
-    ("script", "ranks"), [("product", 2), ("product", 3), ("dynamics", 2), ("dynamics", 3), ("tree", 2), ("tree", 5)]
-)
+@pytest.mark.parametrize(("script", "ranks"), [(script, ranks) for script in RANKS for ranks in RANKS[script]])
 def test_ranks_agree_with_one_process(script, ranks):
     assert python("-m", "mpi4py", TESTS / f"ranks/{script}.py", ranks=ranks).count("all checks passed") == ranks
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_overlapped_and_shared_work_is_done_once(ranks):
+    assert python("-m", "mpi4py", TESTS / "ranks/overlap.py", ranks=ranks).count("all checks passed") == ranks
 
 
 @pytest.mark.parametrize(("ranks", "count"), [(3, 7), (4, 2)])

@@ -81,11 +81,11 @@ class Grid:
         return cell_keys(positions, self.origin, self.width / 2**self.depth, self.shape << self.depth)
 
     def is_like(self, other: "Grid") -> bool:
-        """Whether a key names nearly the same place in both."""
+        """Whether a key names nearly the same place in both, and they hold nearly as many blobs."""
         if (*self.shape, self.depth, self.floor) != (*other.shape, other.depth, other.floor):
             return False
         shifts = np.abs(self.origin - other.origin) + np.abs(self.width - other.width) * self.shape
-        return bool((shifts < 0.05 * self.width).all())
+        return bool((shifts < 0.05 * self.width).all()) and math.isclose(self.cost, other.cost, rel_tol=0.1)
 
     def top_keys(self) -> np.ndarray:
         return np.sort(morton(np.indices(tuple(self.shape)).reshape(3, -1).T))

@@ -55,32 +55,39 @@ def _fmm3d_flow(points: np.ndarray, forces: np.ndarray, wall: bool, eps: float) 
     return fmm3d_scale() * flow
 
 
+def _touching(cells: np.ndarray, floor: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Which pairs of cells are adjacent, and in which of those each touches the other's wall image too."""
+    adjacent = np.abs(cells - cells[:, None]).max(axis=2) <= 1
+    on_wall = (cells[:, 2] == 0) & (floor == 0)
+    return adjacent, adjacent & on_wall & on_wall[:, None]
+
+
 class TopLevel:
     """Locals of the occupied top cells, at the integer coordinates `cells`, from their multipoles. Not collective."""
 
     def __init__(self, grid: Grid, cells: np.ndarray) -> None:
         self._wall = grid.floor is not None
+        self._rows = np.flatnonzero(~_touching(cells, grid.floor)[self._wall].all(axis=1))  # those with far partners
+        cells = cells[self._rows]
         self._centres = 2.0 * (cells + np.array([0, 0, grid.floor or 0])) + 1
         offsets = cells - cells[:, None]
-        adjacent = np.abs(offsets).max(axis=2) <= 1
-        on_wall = (cells[:, 2] == 0) & (grid.floor == 0)
         self._adjacent: list[tuple[Any, ...]] = [
             (tuple(offset.tolist()), image, *np.nonzero(chosen & (offsets == offset).all(axis=2)))
-            for image, chosen in ((False, adjacent), (True, adjacent & on_wall & on_wall[:, None]))
+            for image, chosen in zip((False, True), _touching(cells, grid.floor), strict=True)
             for offset in np.unique(offsets[chosen], axis=0)
         ]
-        all_near = adjacent.all() and (on_wall.all() or not self._wall)
-        self.fmm3d_cells = 0 if all_near else len(cells) * (1 + self._wall)
+        self.fmm3d_cells = len(cells) * (1 + self._wall)
 
     def apply(self, basis: Basis, multipoles: np.ndarray) -> np.ndarray:
         """In the units of cells whose longest half-width is 1."""
         result = np.zeros_like(multipoles)
         if self.fmm3d_cells:
-            points, strengths = basis.proxies
+            (points, strengths), multipoles = basis.proxies, multipoles[self._rows]
             forces = (multipoles @ strengths.T).reshape(-1, 3)
             flow = _fmm3d_flow((self._centres[:, None] + points).reshape(-1, 3), forces, self._wall, basis.tier.eps)
-            result = flow.reshape(len(multipoles), -1) @ strengths
+            series = flow.reshape(len(multipoles), -1) @ strengths
             # FMM3D sums all pairs of proxies, so those of adjacent cells, which finer levels cover, are taken out.
             for offset, image, targets, sources in self._adjacent:
-                result[targets] -= multipoles[sources] @ basis.proxy_transfer(offset, image)
+                series[targets] -= multipoles[sources] @ basis.proxy_transfer(offset, image)
+            result[self._rows] = series
         return result
