@@ -56,7 +56,7 @@ def plot(points: list[dict], path: Path) -> None:
     time.loglog(ranks, seconds * efficiencies(points), "k:", label="ideal")
     time.set(ylabel="seconds per step")
     time.legend()
-    efficiency.semilogx(ranks, 100 * efficiencies(points), "o-", label="of the medians")
+    efficiency.semilogx(ranks, 100 * efficiencies(points), "o-", label="of the mean times")
     efficiency.plot(np.tile(ranks, len(rounds)), 100 * rounds.ravel(), "k_", label="of each round")
     efficiency.set(ylabel="efficiency (%)", ylim=(0, max(110, 105 * rounds.max())))
     efficiency.legend(loc="lower left")

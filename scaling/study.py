@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from statistics import fmean
 
 LAUNCHERS = {"mpiexec": ["mpiexec", "-n"], "srun": ["srun", "--cpus-per-task=1", "--kill-on-bad-exit=1", "--ntasks"]}
 ENVIRONMENT = {
@@ -36,9 +37,14 @@ def launcher(name: str, ranks: int) -> list[str]:
 
 
 def summary(runs: list[dict]) -> dict:
-    """The median run of a point, with the times of all."""
-    median = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
-    return median | {"repeats": [run["seconds"] for run in runs]}
+    """A point's last run, with the mean times of all its runs. The mean is what a long run would see."""
+    repeats = [run["seconds"] for run in runs]
+    by_rank = [
+        ranks[-1]
+        | {"seconds": {name: fmean(r["seconds"].get(name, 0) for r in ranks) for name in ranks[-1]["seconds"]}}
+        for ranks in zip(*(run["by_rank"] for run in runs), strict=True)
+    ]
+    return runs[-1] | {"seconds": fmean(repeats), "repeats": repeats, "by_rank": by_rank}
 
 
 if __name__ == "__main__":
@@ -46,7 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("kind", choices=["strong", "weak"])
     parser.add_argument("--ranks", type=int, nargs="+", help="default: 1, 2, 4 ... up to the job's ranks or the cores")
     parser.add_argument("--swimmers", type=int, default=4096, help="in all (strong), or on each rank (weak)")
-    parser.add_argument("--repeats", type=int, default=1, help="rounds through all points; each keeps its median run")
+    parser.add_argument("--repeats", type=int, default=1, help="rounds through all points, to average over noise")
     parser.add_argument("--launcher", choices=LAUNCHERS, default="mpiexec")
     parser.add_argument("--output", type=Path, default=Path("runs/scaling"))
     arguments, others = parser.parse_known_args()

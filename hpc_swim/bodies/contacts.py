@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._jit import jit
-from ..parallel import Comm, Neighbourhood
+from ..parallel import Comm, Neighbourhood, unsorted
 
 EXPONENTIAL, YUKAWA, OVERLAP = range(3)
 MARGIN = 1.03  # OVERLAP pushes spheres this far apart, so that a finite number of pushes frees them
@@ -91,7 +91,7 @@ def sum_contacts(
         places = np.searchsorted(cells, wanted)
         around[first : first + 2**14] = np.where(cells[np.minimum(places, len(cells) - 1)] == wanted, places, -1)
     sums = _sum(
-        spheres[order],
+        np.take(spheres, order, axis=0),
         labels[order],
         near.at_home[order],
         np.append(starts, len(keys)),
@@ -101,6 +101,4 @@ def sum_contacts(
         length,
         reach,
     )
-    result = np.empty_like(sums)
-    result[order] = sums
-    return near.give_back(result)
+    return near.give_back(unsorted(sums, order))

@@ -1,12 +1,13 @@
 """The product at linear cost: blob by blob between adjacent cells, through multipoles and FMM3D between all others."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..parallel import Comm, Route, unmorton
+from ..parallel import Comm, Route, unmorton, unsorted
 from .balance import Balance
 from .basis import Basis, Tier, basis_for
 from .expansions import Transfers, add_flows, add_transfers, to_moments
@@ -111,8 +112,8 @@ class FastSum:
         returned = self._halo.forward(np.delete(columns, self._own, axis=1).T)
         own = np.empty((len(self._order), 3))
         for axis in range(3):
-            own[self._order, axis] = columns[axis, self._own] + np.bincount(self._lent, returned[:, axis], len(own))
-        return self._deal.backward(own)
+            own[:, axis] = columns[axis, self._own] + np.bincount(self._lent, returned[:, axis], len(own))
+        return self._deal.backward(unsorted(own, self._order))
 
     def apply(self, forces: np.ndarray) -> np.ndarray:
         """Velocities (n, 3) from forces (n, 3) of order one. Collective.
@@ -122,58 +123,57 @@ class FastSum:
         basis = basis_for(self._comm, self.tier, self._grid.aspect, self._cloud.wall)
         forces = self._with_ghosts(forces)
         out = np.zeros_like(forces)
-        with self._balance.timing(), self._near.meanwhile(forces, out):
-            self._add_far(basis, forces, out)
-        return self._without_ghosts(out)
-
-    def _add_far(self, basis: Basis, forces: np.ndarray, out: np.ndarray) -> None:
-        with self._tally.timing("expansions"):
-            multipoles = [self._leaf_multipoles(plan, basis, forces) for plan in self._plans]
-            for number in range(len(self._plans) - 1, 0, -1):
-                children = self._links.up(number, multipoles[number])
-                multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
-        series = self._across(basis, multipoles)
-        with self._tally.timing("expansions"):
-            for number in range(1, len(self._plans)):
-                children = series[number - 1][self._plans[number - 1].level.split] @ basis.to_parent.T
-                series[number] += self._links.down(number, children)
-            for plan, amplitudes in zip(self._plans, series, strict=True):
+        with self._balance.timing(), self._near.meanwhile(forces, out), self._tally.timing("expansions"):
+            for plan, amplitudes in zip(self._plans, self._locals(basis, self._multipoles(basis, forces)), strict=True):
                 for leaves, ranges, centres in plan.runs():
                     chebyshev = (amplitudes[leaves] @ basis.coefficients.T).reshape(len(leaves), basis.order**2, -1)
                     add_flows(self._blobs, out, ranges, centres, plan.half, chebyshev)
+        return self._without_ghosts(out)
 
-    def _leaf_multipoles(self, plan: _Plan, basis: Basis, forces: np.ndarray) -> np.ndarray:
-        multipoles = np.zeros((len(plan.level.keys), basis.size))
-        for leaves, ranges, centres in plan.runs():
-            moments = to_moments(self._blobs, forces, ranges, centres, plan.half, basis.order)
-            multipoles[leaves] = moments.reshape(len(leaves), -1) @ basis.coefficients
+    def _multipoles(self, basis: Basis, forces: np.ndarray) -> list[np.ndarray]:
+        """Of this rank's cells, by level."""
+        multipoles = [np.zeros((len(plan.level.keys), basis.size)) for plan in self._plans]
+        for plan, rows in zip(self._plans, multipoles, strict=True):
+            for leaves, ranges, centres in plan.runs():
+                moments = to_moments(self._blobs, forces, ranges, centres, plan.half, basis.order)
+                rows[leaves] = moments.reshape(len(leaves), -1) @ basis.coefficients
+        for number in range(len(self._plans) - 1, 0, -1):
+            children = self._links.up(number, multipoles[number])
+            multipoles[number - 1][self._plans[number - 1].level.split] = children @ basis.to_parent
         return multipoles
 
-    def _across(self, basis: Basis, multipoles: list[np.ndarray]) -> list[np.ndarray]:
-        """On each level, from the multipoles of this rank's cells to the locals that cells of that level give them."""
+    def _locals(self, basis: Basis, multipoles: list[np.ndarray]) -> list[np.ndarray]:
+        """Of this rank's cells, by level. A level's transfers are put off until the level needs them."""
         comm, dtype = self._comm, np.float32 if self.tier.single_precision else np.float64
         top = np.zeros((self._top_count, basis.size))
         top[self._top_rows] = multipoles[0]
         top = comm.sum(top)
         known = self._links.fetch([rows.astype(dtype) for rows in multipoles[1:]])
         self._count(basis, sum(map(len, known)))
-        received, signs = [np.zeros(rows.shape, dtype) for rows in multipoles[1:]], basis.signs.astype(dtype)
-
-        def transfer(offset: tuple[int, ...], image: bool, *arrays: np.ndarray) -> None:
-            with self._tally.timing("transfers"):
-                add_transfers(basis.transfer(offset, image, dtype), signs, *arrays)
-
-        transfers = (
-            partial(transfer, offset, image, sources, targets, pairs)
-            for plan, sources, targets in zip(self._plans[1:], known, received, strict=True)
-            for image in (False, True)
-            for offset, pairs in plan.transfers[image].by_offset.items()
-        )
-        with comm.meanwhile(transfers):
+        received = [np.zeros(rows.shape, dtype) for rows in multipoles[1:]]
+        chores = [self._transfers(basis, *level) for level in zip(self._plans[1:], known, received, strict=True)]
+        with comm.meanwhile(itertools.chain(*chores)):
             with comm.agreeing(), self._tally.timing("lattice" if self._grid.periodic else "FMM3D"):
                 top = self._top.apply(basis, top) if self._top else np.zeros_like(top)
-            top = comm.sum(top)[self._top_rows]
-        return [rows.astype(float) / plan.half.max() for plan, rows in zip(self._plans, [top, *received], strict=True)]
+            series = [comm.sum(top)[self._top_rows] / self._plans[0].half.max()]
+            for (above, plan), own, pending in zip(itertools.pairwise(self._plans), received, chores, strict=True):
+                inherited = self._links.down(plan.level.number, series[-1][above.level.split] @ basis.to_parent.T)
+                for chore in pending:
+                    chore()
+                series.append(inherited + own.astype(float) / plan.half.max())
+        return series
+
+    def _transfers(self, basis: Basis, plan: _Plan, known: np.ndarray, out: np.ndarray) -> Iterator[Callable[[], None]]:
+        """Chores that add to `out` what the multipoles of a level's known cells give its own cells."""
+        signs = basis.signs.astype(out.dtype)
+
+        def add(offset: tuple[int, ...], image: bool, pairs: np.ndarray) -> None:
+            with self._tally.timing("transfers"):
+                add_transfers(basis.transfer(offset, image, out.dtype.type), signs, known, out, pairs)
+
+        for image in (False, True):
+            for offset, pairs in plan.transfers[image].by_offset.items():
+                yield partial(add, offset, image, pairs)
 
     def _count(self, basis: Basis, known_cells: int) -> None:
         counts = self._tally.counts

@@ -44,11 +44,10 @@ class _Work:
     shifts: np.ndarray
     pieces: np.ndarray  # (pieces, 3): the first row, whether of images, whether in single precision
 
-    def add(self, piece: int, forces: np.ndarray, out: np.ndarray) -> None:
+    def add(self, piece: int, forces: np.ndarray, out: np.ndarray, tiles: list[np.ndarray]) -> None:
         start, image, single = self.pieces[piece].tolist()
         rows = slice(start, self.pieces[piece + 1, 0] if piece + 1 < len(self.pieces) else None)
-        tile = new_tile(np.float32 if single else np.float64)
-        sum_pairs(self.blobs, forces, out, self.rows[rows], self.shifts[rows], tile, bool(image))
+        sum_pairs(self.blobs, forces, out, self.rows[rows], self.shifts[rows], tiles[single], bool(image))
 
 
 class NearField:
@@ -77,14 +76,14 @@ class NearField:
         """Add the velocities to `out` during the block's waits, and after it. The block may add to `out` too."""
         their_forces = self._trade(forces)
         their_out, own = np.zeros_like(their_forces), len(self._own.pieces)
-        count = own + len(self._theirs.pieces)
+        count, tiles = own + len(self._theirs.pieces), [new_tile(np.float64), new_tile(np.float32)]
 
         def add(task: int, undo: bool = False) -> None:
             with self._tally.timing("near field"):
                 if task < own:
-                    self._own.add(task, -forces if undo else forces, out)
+                    self._own.add(task, -forces if undo else forces, out, tiles)
                 else:
-                    self._theirs.add(count - 1 - task, -their_forces if undo else their_forces, their_out)
+                    self._theirs.add(count - 1 - task, -their_forces if undo else their_forces, their_out, tiles)
 
         with self._partners.meanwhile(count, add, partial(add, undo=True)):
             yield

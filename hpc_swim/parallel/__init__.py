@@ -5,7 +5,7 @@ from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
 from .launch import launched_ranks, mpi_library, postpone_mpi, world
 from .partition import Neighbourhood, curve_owners, splitters
 from .partners import Partners
-from .routes import Lookup, Route
+from .routes import Lookup, Route, unsorted
 
 __all__ = [
     "MORTON_BITS",
@@ -24,5 +24,6 @@ __all__ = [
     "postpone_mpi",
     "splitters",
     "unmorton",
+    "unsorted",
     "world",
 ]

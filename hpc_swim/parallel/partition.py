@@ -57,12 +57,15 @@ class Neighbourhood:
             cells, cell_of, counts = np.unique(self.keys(points), return_inverse=True, return_counts=True)
             cuts = splitters(comm, cells, counts)
             home = np.asarray(np.searchsorted(cuts, cells, side="right"))
-            edge = np.flatnonzero(self._near_cuts(cells, cuts)[cell_of])
-            others = self.around(cells[cell_of[edge]])
-            others = np.sort(np.where(others < 0, -1, np.searchsorted(cuts, others, side="right")), axis=1)
-            copied, slot = np.nonzero((np.diff(others, axis=1, prepend=-1) > 0) & (others != home[cell_of[edge], None]))
+            on_edge = self._near_cuts(cells, cuts)
+            around = self.around(cells[on_edge])
+            others = np.sort(np.where(around < 0, -1, np.searchsorted(cuts, around, side="right")), axis=1)
+            wanted = (np.diff(others, axis=1, prepend=-1) > 0) & (others != home[on_edge, None])
+            edge = np.flatnonzero(on_edge[cell_of])
+            edge_cell = (np.cumsum(on_edge) - 1)[cell_of[edge]]
+            copied, slot = np.nonzero(wanted[edge_cell])
             self._rows = np.concatenate([self._rows, edge[copied]])
-            ranks = np.concatenate([home[cell_of], others[copied, slot]])
+            ranks = np.concatenate([home[cell_of], others[edge_cell[copied], slot]])
         self._route = Route(comm, ranks)
         self.at_home = self._route.forward(np.arange(len(ranks)) < len(points))
 
@@ -86,7 +89,7 @@ class Neighbourhood:
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the caller's points in, rows of the points and copies that came to this rank out."""
-        return self._route.forward(rows[self._rows])
+        return self._route.forward(np.take(rows, self._rows, axis=0))
 
     def give_back(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of `gather`, taking each point's row from its home."""

@@ -8,6 +8,13 @@ import numpy as np
 from .comm import Comm
 
 
+def unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Undo `rows[order]`. NumPy takes whole rows several times faster than it scatters them."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return np.take(rows, places, axis=0)
+
+
 class Route:
     """Sends row i of an array straight to rank `destinations[i]`: for much data between few ranks. Collective.
 
@@ -31,9 +38,7 @@ class Route:
         if self._comm.size == 1:
             return rows
         returned = self._comm.exchange(np.ascontiguousarray(rows), self._received, self._sent)
-        result = np.empty_like(returned)
-        result[self._order] = returned
-        return result
+        return unsorted(returned, self._order)
 
     def select(self, sent: np.ndarray, arrived: np.ndarray) -> "Route":
         """The route of some rows only, given a mask over them at either end. Not collective."""
