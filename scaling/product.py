@@ -2,7 +2,7 @@
 
     python scaling/product.py [memory direct fmm boundaries step sizes start]
 
-All parts together take about a quarter of an hour. Run nothing else meanwhile.
+All parts together take about 25 minutes, and `sizes` needs 8 GB. Run nothing else meanwhile.
 """
 
 import os
@@ -10,7 +10,9 @@ import resource
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import workload as w  # first, as it limits BLAS to one thread
@@ -20,15 +22,28 @@ import numpy as np
 
 import hpc_swim
 
+ROUNDS = 5
+Task = Callable[[], object]
 
-def timed(
+
+def prepared(
     blobs: np.ndarray, boundary: str = "none", box: np.ndarray | None = None, **options: object
-) -> tuple[float, float]:
-    """Seconds of `apply` and its error."""
+) -> tuple[Task, float]:
+    """A call of `apply`, and its error."""
     forces = w.random_forces(blobs)
     mobility = hpc_swim.Mobility(blobs, w.BLOB_RADIUS, boundary=boundary, box=box, **options)
-    error = w.sampled_error(blobs, forces, mobility.apply(forces), boundary, box)
-    return w.best_time(lambda: mobility.apply(forces), 3 if len(blobs) < 1e6 else 2), error
+    return partial(mobility.apply, forces), w.sampled_error(blobs, forces, mobility.apply(forces), boundary, box)
+
+
+def timed(blobs: np.ndarray, **options: object) -> tuple[float, float]:
+    """Seconds of `apply` and its error."""
+    task, error = prepared(blobs, **options)
+    return w.best_time(task), error
+
+
+def in_turn(tasks: Sequence[Task]) -> np.ndarray:
+    """Seconds (rounds, tasks). Taking turns keeps a drift in the core's speed from favouring one task."""
+    return np.array([[w.best_time(task, 1) for task in tasks] for _ in range(ROUNDS)])
 
 
 def memory() -> None:
@@ -68,15 +83,14 @@ def fmm() -> None:
 def boundaries() -> None:
     for shape in ((16, 16, 16), (45, 45, 2)):
         blobs = w.blobs_of(w.lattice_poses(shape))
+        boxes = {"none": None, "wall": None, "periodic": w.SPACING * np.array(shape)}
         for tolerance in (1e-4, 1e-6):
-            unbounded = 0.0
-            for boundary in ("none", "wall", "periodic"):
-                box = w.SPACING * np.array(shape) if boundary == "periodic" else None
-                seconds, error = timed(blobs, boundary, box, backend="fmm", tolerance=tolerance)
-                unbounded = unbounded or seconds
+            products = [prepared(blobs, *boundary, backend="fmm", tolerance=tolerance) for boundary in boxes.items()]
+            times = in_turn([task for task, _ in products]).mean(axis=0)
+            for boundary, seconds, (_, error) in zip(boxes, times, products, strict=True):
                 print(
                     f"{shape} spheres, {boundary} at {tolerance:g}: {seconds:.2f} s, error {error:.1e}, "
-                    f"{seconds / unbounded:.2f} of unbounded"
+                    f"{seconds / times[0]:.2f} of unbounded"
                 )
 
 
@@ -99,13 +113,15 @@ def step() -> None:
 
 
 def sizes() -> None:
-    costs = []
-    for side in (13, 15, 17, 20, 23, 27, 32, 38, 46):
-        blobs = w.blobs_of(w.lattice_poses((side, side, side + (side == 13))))
-        seconds, error = timed(blobs, backend="fmm", tolerance=1e-4)
-        costs.append(1e6 * seconds / len(blobs))
-        print(f"{len(blobs):>9,} blobs: {costs[-1]:.2f} µs per blob, error {error:.1e}")
-    print(f"  largest over smallest: {max(costs) / min(costs):.2f}")
+    sides = (13, 15, 17, 20, 23, 27, 32, 38, 46)
+    clouds = [w.blobs_of(w.lattice_poses((side, side, side + (side == 13)))) for side in sides]
+    products = [prepared(blobs, backend="fmm", tolerance=1e-4) for blobs in clouds]
+    rounds = 1e6 * in_turn([task for task, _ in products]) / [len(blobs) for blobs in clouds]
+    costs = rounds.mean(axis=0)
+    for blobs, cost, (_, error) in zip(clouds, costs, products, strict=True):
+        print(f"{len(blobs):>9,} blobs: {cost:.2f} µs per blob, error {error:.1e}")
+    by_round = (rounds.max(axis=1) / rounds.min(axis=1)).round(2).tolist()
+    print(f"  largest over smallest: {costs.max() / costs.min():.2f}; by round {by_round}")
 
 
 def start() -> None:
