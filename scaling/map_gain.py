@@ -44,7 +44,7 @@ if __name__ == "__main__":
     mapped, resolved = hs.Bacterium().map(FLUID.viscosity), (hs.Bacterium(resolved=True), (15 * TURNS, 10 * TURNS))
     print("On a lattice, 20 µm apart, with random headings:")
     compare(
-        {"mapped": (mapped, (6, 2, 1)), "resolved": resolved},
+        {"mapped": (mapped, (12, 3, 2)), "resolved": resolved},
         w.lattice_poses((5, 5, 2)) * [0, 0, 0, 1, 1, 1, 1] + LATTICE,
     )
     print("At random, 15 µm apart on average, so that some nearly touch:")

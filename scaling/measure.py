@@ -47,7 +47,8 @@ def make_case(arguments: argparse.Namespace) -> hpc_swim.Case:
 
 def measure(arguments: argparse.Namespace) -> None:
     comm = world()
-    simulation = hpc_swim.Simulation(make_case(arguments) if comm.is_root else None)
+    case = make_case(arguments) if comm.is_root else None
+    simulation = hpc_swim.Simulation(case)
     simulation.step(arguments.warm_up)
     tally, products = simulation._tally, 0
     tally.seconds.clear()
@@ -74,6 +75,7 @@ def measure(arguments: argparse.Namespace) -> None:
         "ranks": comm.size,
         "seconds": seconds,
         "products": products / arguments.steps,
+        "error": w.velocity_error(case, simulation) if arguments.check else None,
     }
     result |= {"by_rank": comm.collect(own), "processor": w.processor(), "versions": versions(comm)}
     if comm.is_root:
@@ -88,4 +90,5 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warm-up", type=int, default=3, help="steps before the timed ones")
     parser.add_argument("--tolerance", type=float, default=1e-4)
+    parser.add_argument("--check", action="store_true", help="then measure the velocities' error, which is slow")
     measure(parser.parse_args())

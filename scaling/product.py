@@ -2,7 +2,7 @@
 
     python scaling/product.py [memory direct fmm boundaries step sizes start]
 
-All parts together take about 25 minutes, and `sizes` needs 8 GB. Run nothing else meanwhile.
+All parts together take about 25 minutes, and `sizes` needs 3 GB. Run nothing else meanwhile.
 """
 
 import os
@@ -11,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -102,9 +101,7 @@ def step() -> None:
     with tempfile.TemporaryDirectory() as folder:
         report = simulation.run(folder)
     seconds, plain = report.stepping_seconds / report.steps_taken, w.plain_fmm3d_seconds(w.blobs_of(poses), 1e-3)
-    last = replace(case.species[0], poses=simulation.poses())
-    exact = hpc_swim.Simulation(replace(case, species=[last], solver=hpc_swim.Solver(1e-6))).velocities()
-    error = np.linalg.norm(simulation.velocities() - exact) / np.linalg.norm(exact)
+    error = w.velocity_error(case, simulation)
     print(
         f"step of 1,000 squirmers: {seconds:.2f} s, velocity error {error:.1e}, plain FMM3D {plain:.2f} s, ratio "
         f"{seconds / plain:.2f}"

@@ -8,10 +8,21 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 WAITING = "MPI and waiting"
-SUMMARY = ["ranks", "swimmers", "s per step", "products per step", "efficiency", "by round", "imbalance", "GB in all"]
+SUMMARY = [
+    "ranks",
+    "swimmers",
+    "s per step",
+    "error",
+    "products per step",
+    "efficiency",
+    "by round",
+    "imbalance",
+    "GB in all",
+]
 COUNTS = ("blobs", "neighbours", "ghost blobs", "proxies", "pairs", "transfers", "FMM3D points", "messages", "bytes")
 
 
@@ -63,6 +74,7 @@ def plot(points: list[dict], path: Path) -> None:
     for axes in (time, efficiency):
         axes.set_xticks([], minor=True)
         axes.set(xlabel="ranks", xticks=ranks, xticklabels=ranks)
+    shares.set_prop_cycle(color=colormaps["tab20"].colors)
     bottom = np.zeros(len(points))
     for name, values in phases(points).items():
         shares.bar(list(map(str, ranks)), values, bottom=bottom, label=name, hatch="//" * (name == WAITING))
@@ -80,6 +92,7 @@ def section(kind: str, points: list[dict]) -> str:
             p["ranks"],
             p["swimmers"],
             f"{p['seconds']:.3g}",
+            f"{p['error']:.1e}" if p.get("error") else "not checked",
             f"{p['products']:.1f}",
             f"{share:.0%}",
             ", ".join(f"{value:.0%}" for value in rounds),

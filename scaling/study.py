@@ -3,7 +3,8 @@
     python scaling/study.py strong --ranks 1 2 --swimmers 4096
     python scaling/study.py weak --ranks 1 2 --swimmers 4096      # swimmers on each rank
 
-Other options (--shape, --steps, --warm-up, --tolerance) go to measure.py. On a cluster, use the scripts in jobs/.
+Other options (--shape, --steps, --warm-up, --tolerance, --check) go to measure.py.
+On a cluster, use the scripts in jobs/.
 """
 
 import argparse

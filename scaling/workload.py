@@ -10,6 +10,7 @@ import platform
 import re
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import fmm3dpy
@@ -74,6 +75,16 @@ def squirmer_case(poses: np.ndarray, steps: int, **tables: object) -> hpc_swim.C
     """Pushers with b2 = -b1, at dt = 0.02 and tolerance 1e-4."""
     population = hpc_swim.Population(hpc_swim.Squirmer(b1=1.0, b2=-1.0), "pushers", poses)
     return hpc_swim.Case([population], hpc_swim.Time(0.02, steps, save_every=10), **tables)
+
+
+def velocity_error(case: hpc_swim.Case | None, simulation: hpc_swim.Simulation) -> float:
+    """Of one species' present velocities, against a solve 100 times as tight. Only rank 0 needs the case."""
+    poses, velocities = simulation.poses(), simulation.velocities()
+    if case:
+        solver = replace(case.solver, tolerance=case.solver.tolerance / 100)
+        case = replace(case, species=[replace(case.species[0], poses=poses)], solver=solver)
+    exact = hpc_swim.Simulation(case).velocities()
+    return float(np.linalg.norm(velocities - exact) / np.linalg.norm(exact))
 
 
 def processor() -> str:

@@ -79,12 +79,13 @@ def test_the_ready_scripts_run(slurm, tmp_path):
         ["sbatch", "--parsable", "--ntasks=2", f"--output={tmp_path}/%x.log"],
     )
     ask(slurm, *sbatch, "jobs/production.sh", case, tmp_path / "out", cwd=ROOT)
-    options = ["--swimmers", "8", "--steps", "1", "--repeats", "2", "--output", tmp_path / "study"]
+    options = ["--swimmers", "8", "--steps", "1", "--repeats", "2", "--check", "--output", tmp_path / "study"]
     job = ask(slurm | {"PYTHON": sys.executable}, *sbatch, "jobs/weak_scaling.sh", *options, cwd=ROOT).strip()
     assert "JobState=COMPLETED" in ending(slurm, job), (tmp_path / "weak-scaling.log").read_text()
     assert frames(tmp_path / "out")[0][-1] == 12
     subprocess.run([sys.executable, ROOT / "scaling/report.py", tmp_path / "study"], check=True, timeout=100)
-    assert re.search(r"\| 2 \| 16 \|.* \| \d+%, \d+% \|", (tmp_path / "study/report.md").read_text())
+    row = re.search(r"\| 2 \| 16 \| \S+ \| (\S+) \|.* \| \d+%, \d+% \|", (tmp_path / "study/report.md").read_text())
+    assert 0 < float(row[1]) < 1e-4  # the velocities' error
 
 
 def test_dry_run_takes_site_settings_and_writes_nothing(cli, tmp_path):
