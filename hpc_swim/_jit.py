@@ -1,7 +1,7 @@
 """Numba compilation, with a disk cache that many ranks can share.
 
-The cache and `llvm_attribute` rest on parts of Numba that are not public. If those change, kernels still compile and
-give the same results: only the cache, with a warning, or some speed is lost.
+The cache rests on parts of Numba that are not public. If those change, kernels still compile and give the same
+results: only the cache is lost, with a warning.
 """
 
 import gc
@@ -167,7 +167,7 @@ def jit(function: Function) -> Function:
 
 def formula(function: Function) -> Function:
     """A function for compiled code to call. It has no cache of its own, so it may call those of other files."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @contextmanager
@@ -179,40 +179,3 @@ def before_compiling(listener: Callable[[], None]) -> Iterator[None]:
     finally:
         with suppress(ValueError):
             _listeners.remove(listener)
-
-
-def _add_attribute(function: Any, text: str) -> None:
-    set.add(function.attributes, text)  # llvmlite's own add() knows too few attributes
-
-
-def _attribute_intrinsic() -> Any:
-    """Raises if this Numba or llvmlite cannot take an attribute in our way."""
-    from llvmlite import binding, ir
-    from numba.extending import intrinsic
-
-    probe = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "probe")
-    _add_attribute(probe, '"key"="value"')
-    binding.parse_assembly(str(probe.module))
-
-    @intrinsic(prefer_literal=True)
-    def attribute(_context: Any, text: Any) -> Any:
-        def generate(_context: Any, builder: Any, _signature: Any, _arguments: Any) -> None:
-            with suppress(AttributeError, TypeError):
-                _add_attribute(builder.function, text.literal_value)
-
-        return numba.types.none(text), generate
-
-    return attribute
-
-
-def _make_llvm_attribute() -> Any:
-    if getattr(numba.config, "DISABLE_JIT", False):
-        return lambda _text: None
-    try:
-        return _attribute_intrinsic()
-    except Exception:
-        return numba.njit(lambda _text: None)
-
-
-llvm_attribute: Callable[[str], None] = _make_llvm_attribute()
-"""Inside a compiled function: give that function an LLVM attribute, as a hint for speed."""

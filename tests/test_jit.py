@@ -20,11 +20,8 @@ from hpc_swim.parallel import Comm
 KERNEL = """
 from hpc_swim import _jit
 
-llvm_attribute = _jit._make_llvm_attribute()
-
 @_jit.jit
 def twice(x):
-    llvm_attribute('"prefer-vector-width"="512"')
     return 2 * x
 """
 
@@ -48,14 +45,13 @@ def was_cached(kernel):
     return bool(kernel.stats.cache_hits)
 
 
-def test_kernels_get_their_attribute_and_are_cached_without_file_locks(start, monkeypatch):
+def test_kernels_are_cached_without_file_locks(start, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "lockf", refuse)
     monkeypatch.setattr(fcntl, "flock", refuse)
     first = start()
-    assert '"prefer-vector-width"="512"' in first.inspect_llvm(first.signatures[0])
     assert (was_cached(first), was_cached(start())) == (False, True)
 
 

@@ -1,7 +1,6 @@
 """The loop that sums a pair kernel over ranges of blobs, in SIMD lanes. The direct sum and P2P both run on it.
 
-Partners are copied into a *tile* that stays in the first-level cache. Its rows lie at constant offsets in one flat
-array, which proves to the compiler that they do not overlap, so that it vectorises the loops over them.
+Partners are copied into a *tile* that stays in the first-level cache, and each blob meets `LANES` of them at a time.
 Layouts and units are those of `kernels`.
 """
 
@@ -12,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from .kernels import formula, jit_calling, rpy
+from .lanes import LANES, as_lanes, load, store, total
 
-_TILE = 320
-_LANES = 32
-X, Y, Z, RADIUS, REACH, FX, FY, FZ, UX, UY, UZ = (row * _TILE for row in range(11))
-S0, S1, S2, S3, S4, _TILE_SIZE = (row * _TILE for row in range(11, 17))  # a kernel's scratch rows
-WIDE = '"prefer-vector-width"="512"'  # LLVM otherwise leaves half of an AVX-512 unit idle
+_TILE = 384  # partners
+_ROW = _TILE + 16  # with room for whole lanes past the last
+X, Y, Z, RADIUS, FX, FY, FZ, UX, UY, UZ, _TILE_SIZE = (row * _ROW for row in range(11))
 
 
 @dataclass(frozen=True)
@@ -51,25 +49,19 @@ def new_tile(dtype: type) -> np.ndarray:
 
 
 @formula
-def reach_of(radius: Any, real: Any) -> Any:
-    """Blobs with r² above the sum of their reaches do not overlap.
-
-    Blobs that just touch, as on most bodies, count as apart; the error is quadratic in the slack.
-    """
-    slack = real(1e-3) if isinstance(radius, np.float32) else real(1e-8)
-    return real(2) * (real(1) - slack) * radius * radius
+def _three_rows(tile: np.ndarray, start: int) -> tuple[Any, Any, Any]:
+    return load(tile, start, LANES), load(tile, start + _ROW, LANES), load(tile, start + 2 * _ROW, LANES)
 
 
 @formula
-def _copy_row(tile: np.ndarray, start: int, values: np.ndarray, shift: float) -> None:
-    for j in range(len(values)):
-        tile[np.uint64(start + j)] = values[j] + shift
-
-
-@formula
-def _add_row(sums: np.ndarray, values: np.ndarray) -> None:
-    for j in range(len(values)):
-        sums[j] += values[j]
+def _hand_back(tile: np.ndarray, runs: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Add the velocities in the tile to those of the mutual partners."""
+    for run in range(count):
+        for j in range(0, runs[run, 2], LANES):
+            for axis in range(3):
+                first, left = axis * out.shape[1] + runs[run, 1] + j, runs[run, 2] - j
+                found = load(tile, UX + axis * _ROW + runs[run, 0] + j, LANES)
+                store(out, first, left, load(out, first, left) + as_lanes(found, out))
 
 
 @formula
@@ -93,61 +85,42 @@ def _fill(
     filled = run_count = 0
     while filled < _TILE and row < len(pairs) and (pairs[row, 0], pairs[row, 1]) == targets:
         start = pairs[row, 2] + done
-        stop = min(pairs[row, 3], start + _TILE - filled)
-        for axis in range(3):
-            _copy_row(tile, X + axis * _TILE + filled, blobs[axis][start:stop], shifts[row, axis] - centre[axis])
-            _copy_row(tile, FX + axis * _TILE + filled, forces[axis][start:stop], 0.0)
-        _copy_row(tile, RADIUS + filled, blobs[3][start:stop], 0.0)
-        if pairs[row, 4] and stop > start:
-            runs[run_count, 0], runs[run_count, 1], runs[run_count, 2] = filled, start, stop - start
+        length = min(pairs[row, 3] - start, _TILE - filled)
+        for j in range(0, length, LANES):
+            at, first, left = filled + j, start + j, length - j
+            for axis in range(3):
+                moved = load(blobs, axis * blobs.shape[1] + first, left) + (shifts[row, axis] - centre[axis])
+                store(tile, X + axis * _ROW + at, LANES, moved)
+                store(tile, FX + axis * _ROW + at, LANES, load(forces, axis * forces.shape[1] + first, left))
+                store(tile, UX + axis * _ROW + at, LANES, 0.0)
+            store(tile, RADIUS + at, LANES, load(blobs, 3 * blobs.shape[1] + first, left))
+        if pairs[row, 4] and length:
+            runs[run_count, 0], runs[run_count, 1], runs[run_count, 2] = filled, start, length
             run_count += 1
-        filled += stop - start
-        row, done = (row + 1, 0) if stop == pairs[row, 3] else (row, done + stop - start)
+        filled += length
+        row, done = (row + 1, 0) if start + length == pairs[row, 3] else (row, done + length)
+    for at in range(X + filled, UX + filled, _ROW):  # the last lanes get copies that exert no force
+        store(tile, at, LANES, tile[at - 1] if at < FX and filled else 0.0)
     return (row, done), filled, run_count
 
 
-@formula
-def _pad(tile: np.ndarray, filled: int) -> int:
-    """Fill whole lanes with copies that exert no force, and clear the velocities. Returns the new count."""
-    count = min(-(-filled // _LANES) * _LANES, _TILE)
-    for j in range(filled, count):
-        for row in (X, Y, Z, RADIUS):
-            tile[row + j] = tile[row + filled - 1]
-        tile[FX + j] = tile[FY + j] = tile[FZ + j] = 0
-    for j in range(count):
-        tile[REACH + j] = reach_of(tile[RADIUS + j], tile.dtype.type)
-        tile[UX + j] = tile[UY + j] = tile[UZ + j] = 0
-    return count
-
-
-@formula
-def _hand_back(tile: np.ndarray, runs: np.ndarray, out: np.ndarray) -> None:
-    """Add the velocities in the tile to those of the mutual partners."""
-    for run in range(len(runs)):
-        slot, first, length = runs[run, 0], runs[run, 1], runs[run, 2]
-        for axis in range(3):
-            at = UX + axis * _TILE + slot
-            _add_row(out[axis][first : first + length], tile[at : at + length])
-
-
-def pair_sum(with_tile: Callable[..., Any], needs_heights: bool, calls: Sequence[Any] = ()) -> Callable[..., None]:
+def pair_sum(both_ways: Callable[..., Any], needs_heights: bool, calls: Sequence[Any] = ()) -> Callable[..., None]:
     """The compiled function add(blobs, forces, out, pairs, shifts, tile), which adds velocities to `out`.
 
     Each row of `pairs` is (start, stop, partner start, partner stop, mutual). The partners are moved by that row
     of `shifts`, and get their velocities too if it is mutual. Rows with the same first range should be adjacent.
     `tile` is from `new_tile`, and sets the precision.
 
-    The `formula` with_tile(tile, count, blob, force, real) returns one blob's velocity from a tile's forces, and adds
-    the reverse to the tile. To save digits it gets positions relative to a nearby blob, but if it `needs_heights`, z
-    is from the wall: 0, or a fourth column of `shifts`. `calls` are formulas of other files that it uses.
+    The `formula` both_ways(blob, force, partner, their_force) takes tuples of lanes, and returns the blob's velocity
+    and the partner's. To save digits it gets positions relative to a nearby blob, but if it `needs_heights`, z is from
+    the wall: 0, or a fourth column of `shifts`. `calls` are formulas of other files that it uses.
     """
 
-    @jit_calling(rpy, with_tile, *calls)
+    @jit_calling(rpy, load, both_ways, *calls)
     def add(
         blobs: np.ndarray, forces: np.ndarray, out: np.ndarray, pairs: np.ndarray, shifts: np.ndarray, tile: np.ndarray
     ) -> None:
-        real, runs = tile.dtype.type, np.empty((_TILE, 3), np.int64)
-        place = (np.int64(0), np.int64(0))
+        runs, place = np.empty((_TILE, 3), np.int64), (np.int64(0), np.int64(0))
         while place[0] < len(pairs):
             start, stop = pairs[place[0], 0], pairs[place[0], 1]
             if start == stop:
@@ -156,14 +129,20 @@ def pair_sum(with_tile: Callable[..., Any], needs_heights: bool, calls: Sequence
             wall = shifts[place[0], 3] if shifts.shape[1] > 3 else 0.0
             x, y, z = blobs[0, start], blobs[1, start], wall if needs_heights else blobs[2, start]
             place, filled, run_count = _fill(tile, runs, blobs, forces, pairs, shifts, (x, y, z), place)
-            count = _pad(tile, filled)
             for i in range(start, stop):
-                blob = (real(blobs[0, i] - x), real(blobs[1, i] - y), real(blobs[2, i] - z), real(blobs[3, i]))
-                force = (real(forces[0, i]), real(forces[1, i]), real(forces[2, i]))
-                velocity = with_tile(tile, count, blob, force, real)
-                for axis in range(3):
-                    out[axis, i] += velocity[axis]
-            _hand_back(tile, runs[:run_count], out)
+                at = as_lanes(blobs[0, i] - x, tile), as_lanes(blobs[1, i] - y, tile), as_lanes(blobs[2, i] - z, tile)
+                blob = (*at, as_lanes(blobs[3, i], tile))
+                force = as_lanes(forces[0, i], tile), as_lanes(forces[1, i], tile), as_lanes(forces[2, i], tile)
+                ux = uy = uz = as_lanes(0.0, tile)
+                for j in range(0, filled, LANES):
+                    partner = _three_rows(tile, X + j) + (load(tile, RADIUS + j, LANES),)
+                    own, theirs = both_ways(blob, force, partner, _three_rows(tile, FX + j))
+                    ux, uy, uz, sums = ux + own[0], uy + own[1], uz + own[2], _three_rows(tile, UX + j)
+                    store(tile, UX + j, LANES, sums[0] + theirs[0])
+                    store(tile, UY + j, LANES, sums[1] + theirs[1])
+                    store(tile, UZ + j, LANES, sums[2] + theirs[2])
+                out[0, i], out[1, i], out[2, i] = out[0, i] + total(ux), out[1, i] + total(uy), out[2, i] + total(uz)
+            _hand_back(tile, runs, run_count, out)
 
     return add
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..parallel import Comm
 from .anderson import Estimate, Mixer
 from .constraints import Unconstrained
 from .equations import Equations
-from .krylov import Gmres
+from .krylov import Gmres, least_residual
 from .settings import Solver
 from .touching import Touching
 from .yardstick import Yardstick
@@ -24,6 +25,9 @@ LINK_SHARE = 0.02  # of an error that is allowed, for the links' forces
 _CORRECTION_SHARE = 0.2  # of the first product's error, for the product of each correction
 _JUMP = 0.5  # of the goal: a new choice of contacts that changes the motions by less is as good as the old
 _HAND_OVER = 0.01  # of the first residual, from where GMRES may go on
+_NEARLY_DONE = 8.0  # goals: from such a residual GMRES takes so few products that it pays to keep them
+_POLISH = 0.75  # of a whole step, which extrapolation would make unstable; tuned on the squirmers of scaling/compare.py
+_CARRY_GAIN = 1.5  # by which `_carried` usually lowers a residual that GMRES has left
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,15 @@ class Task:
     first: Estimate
     weights: np.ndarray
     goal: float
+
+
+class Result(NamedTuple):
+    """`left` is the residual itself, where that is known without a further product."""
+
+    trial: np.ndarray
+    motions: np.ndarray
+    size: float
+    left: np.ndarray | None = None
 
 
 @dataclass
@@ -127,43 +140,57 @@ class Iteration:
             motions = self._settled(task, trial)
             estimate = self._estimate(mixture, max(size, self._jump(task, motions, mixture.motions)), trial, motions)
 
-    def _by_gmres(self, task: Task, estimate: Estimate) -> tuple[np.ndarray, np.ndarray, float]:
-        """Trial, motions and the norm of the weighted residual, with the closed contacts held closed."""
-        size, weights = self._size(task, estimate), task.weights
-        if size <= task.goal:
-            return estimate.trial, estimate.motions, size
-        precision = LINK_SHARE * task.goal / size
-        outcome = self.gmres.solve(
-            lambda vector: weights * self._mismatch(vector, self._response(vector, precision), self._slack(size)),
-            lambda vector: self._precondition(vector / weights, precision),
-            weights * estimate.residual,
-            task.goal,
-            self.settings.max_iterations,
-        )
-        if not outcome.residual <= task.goal * (1 + 1e-9):
+    def _by_gmres(self, task: Task, estimate: Estimate, size: float, goal: float, keep: bool) -> Result:
+        """From an estimate whose weighted residual has that norm, with the closed contacts held closed."""
+        weights, precision, images = task.weights, LINK_SHARE * task.goal / size, []
+
+        def operator(vector: np.ndarray) -> np.ndarray:
+            image = weights * self._mismatch(vector, self._response(vector, precision), self._slack(size))
+            images.extend([image] * keep)
+            return image
+
+        rhs, most = weights * estimate.residual, self.settings.max_iterations
+        outcome = self.gmres.solve(operator, lambda v: self._precondition(v / weights, precision), rhs, goal, most)
+        if not outcome.residual <= goal * (1 + 1e-9):
             raise self._failure(outcome.residual / task.goal)
         motions = estimate.motions + self._response(outcome.solution, precision)
-        return estimate.trial + outcome.solution, motions, outcome.residual
+        left = least_residual(self.comm, rhs, images, outcome.residual) if keep else None
+        return Result(estimate.trial + outcome.solution, motions, outcome.residual, left)
 
-    def _done(self, task: Task) -> tuple[np.ndarray, np.ndarray, float]:
-        """As `_by_gmres`, until the result leaves the contacts as they were."""
+    def _with_contacts_held(self, task: Task, estimate: Estimate) -> Result:
+        """A short solve knows its residual, so it is finished by carrying the bodies, which often saves a product."""
+        size, goal = self._size(task, estimate), _CARRY_GAIN * task.goal
+        while task.goal < size < _NEARLY_DONE * task.goal and goal:
+            found = self._by_gmres(task, estimate, size, min(goal, 0.99 * size), keep=True)
+            if found.left is not None:
+                plain = Estimate(found.trial, found.motions, found.left / task.weights)
+                estimate = min(plain, self._carried(plain), key=partial(self._size, task))
+            size, goal = self._size(task, estimate), task.goal * (goal > task.goal and found.left is not None)
+        if size <= task.goal:
+            return Result(estimate.trial, estimate.motions, size, estimate.residual)
+        return self._by_gmres(task, estimate, size, task.goal, keep=False)
+
+    def _done(self, task: Task) -> Result:
+        """As `_with_contacts_held`, until the result leaves the contacts as they were."""
         estimate = task.first
         while True:
             if self.constraints.contact_count:
                 estimate = self._with_contacts_chosen(task, estimate)
-            trial, held, left = self._by_gmres(task, estimate)
-            motions = self._settled(task, trial)
-            if not self.constraints.has_links or self._agree(task, motions, held):
-                return trial, motions, left
+            found = self._with_contacts_held(task, estimate)
+            motions = self._settled(task, found.trial)
+            if not self.constraints.has_links or self._agree(task, motions, found.motions):
+                return found._replace(motions=motions)
             size = max(self._size(task, estimate), self._jump(task, motions, estimate.motions))
-            estimate = self._estimate(estimate, size, trial, motions)
+            estimate = self._estimate(estimate, size, found.trial, motions)
             if self.products > self.settings.max_iterations:
                 raise self._failure(self._size(task, estimate) / task.goal)
 
-    def converged(
-        self, trial: np.ndarray, motions: np.ndarray, scale: float, looseness: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """From a first trial and its motions to the solution's, and its relative residual.
+    def guess_from(self, result: Result) -> np.ndarray:
+        """Its trial after one more step, unchecked. Extrapolation would magnify what the solve has left fourfold."""
+        return result.trial if result.left is None else result.trial + _POLISH * self._precondition(result.left, 0.01)
+
+    def converged(self, trial: np.ndarray, motions: np.ndarray, scale: float, looseness: float) -> Result:
+        """From a first trial and its motions to the solution's. Its `size` is that of the relative residual.
 
         `scale` is that of a `Yardstick` for bodies that nothing holds back.
         """
@@ -174,7 +201,8 @@ class Iteration:
             weights = np.repeat(yardstick.weights, 3 * equations.blob_counts)
             size = comm.norm(weights * first.residual)
             goal = max(share * yardstick.scale, _ROUNDING * max(self.flowing, size))
-            trial, motions, residual = self._done(Task(first, weights, goal))
+            found = self._done(Task(first, weights, goal))
+            trial, motions = found.trial, found.motions
             # Near a wall or an obstacle, bodies may turn out far slower than was estimated.
             if not yardstick.is_looser_than(Yardstick.of(comm, equations, motions, _STANDSTILL * scale), comm):
-                return trial, motions, residual / (yardstick.scale or 1.0)
+                return found._replace(size=found.size / (yardstick.scale or 1.0))

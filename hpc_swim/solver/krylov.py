@@ -2,6 +2,7 @@
 
 import atexit
 import inspect
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from ..parallel import Comm
 from ..parallel.failure import require_all_failed
 from .petsc import index_overflow, options_prefix, petsc, petsc_for, petsc_library, set_petsc_options
 
-__all__ = ["RESTART", "Gmres", "Outcome", "gmres_for", "petsc_library", "set_petsc_options"]
+__all__ = ["RESTART", "Gmres", "Outcome", "gmres_for", "least_residual", "petsc_library", "set_petsc_options"]
 
 Operator = Callable[[np.ndarray], np.ndarray]
 RESTART = 60  # vectors of the Krylov basis, which dynamics/memory.py counts
@@ -27,6 +28,17 @@ class Outcome:
     solution: np.ndarray
     residual: float
     iterations: int
+
+
+def least_residual(comm: Comm, rhs: np.ndarray, images: list[np.ndarray], norm: float) -> np.ndarray | None:
+    """GMRES's residual, from the `images` that its operator gave: it is the least that they leave of the `rhs`.
+
+    None if that lacks the `norm` that GMRES found, as after a restart or with another method. Collective.
+    """
+    dots = comm.sum(np.array([[one @ other for other in (*images, rhs)] for one in (*images, rhs)]))
+    shares = comm.broadcast(np.linalg.lstsq(dots[:-1, :-1], dots[:-1, -1], rcond=None)[0])
+    left = rhs - sum(share * image for share, image in zip(shares, images, strict=True))
+    return left if math.isclose(comm.norm(left), norm, rel_tol=1e-4) else None
 
 
 class _Shell:

@@ -144,7 +144,8 @@ class BodySolver:
             iteration = self._iteration(equations, rigid_copies(batches), couplings, free, yardstick)
             constraints = iteration.constraints
             motions = constraints.settled(free, LINK_SHARE * self._settings.tolerance)
-            trial, motions, residual = iteration.converged(trial, motions, yardstick.scale, looseness)
+            result = iteration.converged(trial, motions, yardstick.scale, looseness)
+            trial, motions, guess = result.trial, result.motions, iteration.guess_from(result)
 
         def for_all(found: list[np.ndarray], shape: Callable[[Species], tuple[int, ...]]) -> list[np.ndarray]:
             known = dict(zip(here, found, strict=True))
@@ -155,9 +156,9 @@ class BodySolver:
         return Solution(
             for_all([system.carried + rows for system, rows in relative], lambda species: (len(species.parts), 6)),
             for_all(forces, lambda species: species.blobs.shape),
-            for_all(equations.split(trial - alone), lambda species: (species.blobs.size,)),
+            for_all(equations.split(guess - alone), lambda species: (species.blobs.size,)),
             iteration.products,
-            residual,
+            result.size,
             constraints.contact_count,
             constraints.forces(motions),
         )

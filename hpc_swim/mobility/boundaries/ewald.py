@@ -10,6 +10,7 @@ import numpy as np
 
 from ...domain import PeriodicBox
 from ..kernels import formula, jit_calling, rpy
+from ..lanes import inverse_root
 
 _MANY = 4000  # points, from which a non-uniform FFT is faster than summing their waves
 
@@ -28,11 +29,11 @@ def _screened(r2: float, a: float, b: float, xi: float, direct: bool) -> tuple[f
     faxen = (a * a + b * b) / 6
     c = w * r2 + 2 * g + faxen * (2 * w + xi * xi * g * (4 * x2 - 8))
     d = w - faxen * (6 * w + xi * xi * g * (4 * x2 - 4)) / r2
-    c_direct, d_direct = rpy(r2, a, b, np.float64) if direct else (0.0, 0.0)
+    c_direct, d_direct = rpy(r2, a, b) if direct else (0.0, 0.0)
     return c_direct - c, d_direct - d
 
 
-@jit_calling(rpy)
+@jit_calling(rpy, inverse_root)
 def _screened_tensor(
     targets: np.ndarray, sources: np.ndarray, shifts: np.ndarray, direct: np.ndarray, xi: float, cutoff: float
 ) -> np.ndarray:
@@ -53,7 +54,7 @@ def _screened_tensor(
     return matrix
 
 
-@jit_calling(rpy)
+@jit_calling(rpy, inverse_root)
 def _screened_sum(
     targets: np.ndarray,
     sources: np.ndarray,

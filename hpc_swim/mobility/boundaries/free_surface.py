@@ -9,24 +9,24 @@ from ..fmm import Fmm3dSum, Grid, TopSum, stokeslet_flow
 from ..kernels import formula, rpy_tensor
 from ..tiles import PairKernel, pair_sum
 from .base import Regularised
-from .open import RPY, OpenFluid, rpy_with_tile
+from .open import RPY, OpenFluid, rpy_both_ways
 
 _FLIP = np.array([1.0, 1.0, -1.0])
 
 
 @formula
-def _mirror_with_tile(tile: np.ndarray, count: int, blob: Any, force: Any, real: Any) -> tuple[Any, Any, Any]:
-    """The tile feels the blob's image, and the blob moves as the mirror of that image."""
-    image, mirrored = (blob[0], blob[1], -blob[2], blob[3]), (force[0], force[1], -force[2])
-    ux, uy, uz = rpy_with_tile(tile, count, image, mirrored, real)
-    return ux, uy, -uz
+def _mirror_both_ways(blob: Any, force: Any, partner: Any, their_force: Any) -> tuple[Any, Any]:
+    """The partner feels the blob's image, and the blob moves as the mirror of that image."""
+    image, mirrored = (blob[0], blob[1], 0 - blob[2], blob[3]), (force[0], force[1], 0 - force[2])
+    (ux, uy, uz), theirs = rpy_both_ways(image, mirrored, partner, their_force)
+    return (ux, uy, 0 - uz), theirs
 
 
 def _mirror_tensor(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
     return rpy_tensor(targets, sources * np.append(_FLIP, 1)[:, None]) * _FLIP
 
 
-MIRROR = PairKernel(pair_sum(_mirror_with_tile, needs_heights=True, calls=[rpy_with_tile]), _mirror_tensor, cost=1.0)
+MIRROR = PairKernel(pair_sum(_mirror_both_ways, needs_heights=True, calls=[rpy_both_ways]), _mirror_tensor, cost=1.0)
 
 
 def _flow_with_mirrors(points: np.ndarray, forces: np.ndarray, eps: float) -> np.ndarray:

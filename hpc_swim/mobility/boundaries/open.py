@@ -4,76 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import llvm_attribute
 from ...domain import Domain
 from ..cloud import Cloud
 from ..fmm import DOUBLE_COST, Costs, Fmm3dSum, Grid, TopSum, grid_around, stokeslet_flow
 from ..fmm3d import Sources, rpy_flow
-from ..kernels import above_zero, formula, inverse_root, rpy_apart, rpy_given_root, rpy_tensor
-from ..tiles import (
-    FX,
-    FY,
-    FZ,
-    RADIUS,
-    REACH,
-    S0,
-    S1,
-    UX,
-    UY,
-    UZ,
-    WIDE,
-    PairKernel,
-    X,
-    Y,
-    Z,
-    new_tile,
-    pair_sum,
-    reach_of,
-)
+from ..kernels import formula, rpy, rpy_apart, rpy_tensor
+from ..lanes import by_precision, in_any_lane, inverse_root
+from ..tiles import PairKernel, new_tile, pair_sum
 from .base import Boundary, Share
 
 
 @formula
-def _from_partner(tile: np.ndarray, j: int, blob: Any) -> tuple[Any, Any, Any, Any]:
-    """The vector from partner j to the blob, and its square."""
-    x, y, z = blob[0] - tile[X + j], blob[1] - tile[Y + j], blob[2] - tile[Z + j]
-    return x, y, z, x * x + y * y + z * z
-
-
-@formula
-def rpy_with_tile(tile: np.ndarray, count: int, blob: Any, force: Any, real: Any) -> tuple[Any, Any, Any]:
-    """One blob and a tile, both ways. The tensors c I + d r r go into the rows S0 and S1, and are then applied.
-
-    One long loop would take 1.7 times as long, as each of its steps waits for the one before.
-    """
-    llvm_attribute(WIDE)
-    reach, to_squares, overlaps = reach_of(blob[3], real), real(1) / reach_of(real(1), real), False
-    for j in range(count):
-        r2 = above_zero(_from_partner(tile, j, blob)[3], real)
-        overlaps |= r2 < reach + tile[REACH + j]
-        tile[S0 + j], tile[S1 + j] = inverse_root(r2, real), r2
-    if overlaps:
-        for j in range(count):
-            tile[S0 + j], tile[S1 + j] = rpy_given_root(tile[S1 + j], tile[S0 + j], blob[3], tile[RADIUS + j], real)
+def rpy_both_ways(blob: Any, force: Any, partner: Any, their_force: Any) -> tuple[Any, Any]:
+    """As `pair_sum` takes it. Blobs that just touch, as on most bodies, count as apart, with an error of slack²."""
+    x, y, z = blob[0] - partner[0], blob[1] - partner[1], blob[2] - partner[2]
+    r2, squares = x * x + y * y + z * z, blob[3] * blob[3] + partner[3] * partner[3]
+    slack = by_precision(r2, 1e-3, 1e-8)
+    if in_any_lane(r2 < 2 * (1 - slack) * squares + 1e-18):
+        c, d = rpy(r2, blob[3], partner[3])
     else:
-        for j in range(count):
-            tile[S0 + j], tile[S1 + j] = rpy_apart(tile[S0 + j], (reach + tile[REACH + j]) * to_squares, real)
-    ux = uy = uz = real(0)
-    for j in range(count):
-        x, y, z, _ = _from_partner(tile, j, blob)
-        c, d, fx, fy, fz = tile[S0 + j], tile[S1 + j], tile[FX + j], tile[FY + j], tile[FZ + j]
-        along = d * (x * force[0] + y * force[1] + z * force[2])
-        tile[UX + j] += c * force[0] + along * x
-        tile[UY + j] += c * force[1] + along * y
-        tile[UZ + j] += c * force[2] + along * z
-        along = d * (x * fx + y * fy + z * fz)
-        ux += c * fx + along * x
-        uy += c * fy + along * y
-        uz += c * fz + along * z
-    return ux, uy, uz
+        c, d = rpy_apart(inverse_root(r2), squares)
+    (fx, fy, fz), (gx, gy, gz) = force, their_force
+    f_along, g_along = d * (x * fx + y * fy + z * fz), d * (x * gx + y * gy + z * gz)
+    own = c * gx + g_along * x, c * gy + g_along * y, c * gz + g_along * z
+    return own, (c * fx + f_along * x, c * fy + f_along * y, c * fz + f_along * z)
 
 
-RPY = PairKernel(pair_sum(rpy_with_tile, needs_heights=False), rpy_tensor, cost=1.0)
+RPY = PairKernel(pair_sum(rpy_both_ways, needs_heights=False), rpy_tensor, cost=1.0)
 
 
 class OpenFluid(Boundary):

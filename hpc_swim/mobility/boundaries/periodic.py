@@ -12,7 +12,7 @@ from .ewald import Splitting, ewald_sum, lattice_tensor
 from .open import RPY
 
 # scaling/costs.py measures both.
-EWALD_COST = 50.0  # of the direct sum, for each target and source
+EWALD_COST = 80.0  # of the direct sum, for each target and source
 LATTICE_COST = 100.0  # of a top cell, in M2L transfers: mostly a share of building its table, once
 
 _spectra: WeakKeyDictionary[Basis, dict[tuple[int, ...], np.ndarray]] = WeakKeyDictionary()

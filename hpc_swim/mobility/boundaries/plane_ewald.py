@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import formula, jit_calling, rpy
+from ..lanes import inverse_root
 from .ewald import Splitting, ewald_sum, lattice_tensor
 
 FLIP = np.array([1.0, 1.0, -1.0])
@@ -75,7 +76,7 @@ def _times(entries: Any, r: Any, force: Any) -> tuple[float, float, float]:
     return iso * force[0] + sideways * r[0], iso * force[1] + sideways * r[1], zx * along + zz * force[2]
 
 
-@jit_calling(rpy)
+@jit_calling(rpy, inverse_root)
 def _screened_sum(
     targets: np.ndarray,
     sources: np.ndarray,
@@ -102,7 +103,7 @@ def _screened_sum(
     return out
 
 
-@jit_calling(rpy)
+@jit_calling(rpy, inverse_root)
 def _screened_tensor(
     points: np.ndarray, heights: np.ndarray, shifts: np.ndarray, direct: np.ndarray, xi: float, cutoff: float
 ) -> np.ndarray:

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import llvm_attribute
 from ...domain import Domain
 from ..fmm import Fmm3dSum, Grid, TopSum, laplace_potential, stokeslet_flow
 from ..fmm3d import Sources, laplace_sums, rpy_flow
-from ..kernels import formula, inverse_root, jit_calling
-from ..tiles import FX, FY, FZ, RADIUS, S0, S1, S2, S3, S4, UX, UY, UZ, WIDE, PairKernel, X, Y, Z, pair_sum
+from ..kernels import formula, jit_calling
+from ..lanes import inverse_root
+from ..tiles import PairKernel, pair_sum
 from .base import Regularised
 from .open import RPY, OpenFluid
 
 
 @formula
-def _image(q: Any, z: Any, h: Any, a: Any, b: Any, real: Any) -> tuple[Any, Any, Any, Any, Any]:
+def _image(q: Any, z: Any, h: Any, a: Any, b: Any) -> tuple[Any, Any, Any, Any, Any]:
     """The wall's share of the mobility (Swan and Brady 2007): Blake's image with both blobs' Faxén operators applied.
 
     The target has height z and radius a, the source height h and radius b, and its image is 1 / q away.
@@ -24,42 +24,26 @@ def _image(q: Any, z: Any, h: Any, a: Any, b: Any, real: Any) -> tuple[Any, Any,
     """
     z, h, a2, b2 = z * q, h * q, a * q * a * q, b * q * b * q
     e = z + h
-    e2, hz, squares, both, mixed = e * e, h * z, a2 + b2, a2 * b2 * real(2 / 3), (a2 * h + b2 * z) * real(2)
-    iso = real(-1) - real(2) * hz - squares * real(1 / 3) + mixed * e + both * (real(1) - real(5) * e2)
-    shared = real(6) * hz - real(5) * mixed * e + both * (real(35) * e2 - real(5))
-    plane = squares - real(1) + shared
-    even = (h - z) * (real(1) - squares) + real(2) * (a2 * h - b2 * z)
-    odd = e * (shared - real(10) * both) + mixed
-    zz = iso - e2 * (shared + real(1) - squares - real(30) * both) + real(4) * (hz - both - mixed * e)
+    e2, hz, squares, both, mixed = e * e, h * z, a2 + b2, a2 * b2 * (2 / 3), (a2 * h + b2 * z) * 2
+    iso = -1 - 2 * hz - squares * (1 / 3) + mixed * e + both * (1 - 5 * e2)
+    shared = 6 * hz - 5 * mixed * e + both * (35 * e2 - 5)
+    plane = squares - 1 + shared
+    even = (h - z) * (1 - squares) + 2 * (a2 * h - b2 * z)
+    odd = e * (shared - 10 * both) + mixed
+    zz = iso - e2 * (shared + 1 - squares - 30 * both) + 4 * (hz - both - mixed * e)
     return iso * q, plane * q * q * q, (even - odd) * q * q, (even + odd) * q * q, zz * q
 
 
 @formula
-def _image_with_tile(tile: np.ndarray, count: int, blob: Any, force: Any, real: Any) -> tuple[Any, Any, Any]:
-    """The wall's share for one blob and a tile, both ways: one direction is the transpose of the other."""
-    llvm_attribute(WIDE)
-    for j in range(count):  # in three short loops, as for the RPY tensor
-        x, y, z = blob[0] - tile[X + j], blob[1] - tile[Y + j], blob[2] + tile[Z + j]
-        tile[S0 + j] = inverse_root(x * x + y * y + z * z, real)
-    for j in range(count):
-        entries = _image(tile[S0 + j], blob[2], tile[Z + j], blob[3], tile[RADIUS + j], real)
-        tile[S0 + j], tile[S1 + j], tile[S2 + j], tile[S3 + j], tile[S4 + j] = entries
-    ux = uy = uz = real(0)
-    for j in range(count):
-        x, y = blob[0] - tile[X + j], blob[1] - tile[Y + j]
-        iso, plane, xz, zx, zz = tile[S0 + j], tile[S1 + j], tile[S2 + j], tile[S3 + j], tile[S4 + j]
-        fx, fy, fz = tile[FX + j], tile[FY + j], tile[FZ + j]
-        along = x * force[0] + y * force[1]
-        sideways = plane * along + zx * force[2]
-        tile[UX + j] += iso * force[0] + sideways * x
-        tile[UY + j] += iso * force[1] + sideways * y
-        tile[UZ + j] += xz * along + zz * force[2]
-        along = x * fx + y * fy
-        sideways = plane * along + xz * fz
-        ux += iso * fx + sideways * x
-        uy += iso * fy + sideways * y
-        uz += zx * along + zz * fz
-    return ux, uy, uz
+def _image_both_ways(blob: Any, force: Any, partner: Any, their_force: Any) -> tuple[Any, Any]:
+    """The wall's share, as `pair_sum` takes it: one direction is the transpose of the other."""
+    x, y, z = blob[0] - partner[0], blob[1] - partner[1], blob[2] + partner[2]
+    iso, plane, xz, zx, zz = _image(inverse_root(x * x + y * y + z * z), blob[2], partner[2], blob[3], partner[3])
+    (fx, fy, fz), (gx, gy, gz) = force, their_force
+    f_along, g_along = x * fx + y * fy, x * gx + y * gy
+    f_sideways, g_sideways = plane * f_along + zx * fz, plane * g_along + xz * gz
+    own = iso * gx + g_sideways * x, iso * gy + g_sideways * y, zx * g_along + zz * gz
+    return own, (iso * fx + f_sideways * x, iso * fy + f_sideways * y, xz * f_along + zz * fz)
 
 
 @jit_calling(inverse_root)
@@ -70,8 +54,8 @@ def _image_tensor(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
         for j in range(sources.shape[1]):
             r = (targets[0, i] - sources[0, j], targets[1, i] - sources[1, j])
             z, h = targets[2, i], sources[2, j]
-            q = inverse_root(r[0] * r[0] + r[1] * r[1] + (z + h) * (z + h), np.float64)
-            iso, plane, xz, zx, zz = _image(q, z, h, targets[3, i], sources[3, j], np.float64)
+            q = inverse_root(r[0] * r[0] + r[1] * r[1] + (z + h) * (z + h))
+            iso, plane, xz, zx, zz = _image(q, z, h, targets[3, i], sources[3, j])
             for m in range(2):
                 for n in range(2):
                     matrix[i, m, j, n] = plane * r[m] * r[n]
@@ -83,9 +67,9 @@ def _image_tensor(targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 
 BLAKE = PairKernel(
-    pair_sum(_image_with_tile, needs_heights=True),
+    pair_sum(_image_both_ways, needs_heights=True),
     _image_tensor,
-    cost=1.8,  # scaling/costs.py measures it
+    cost=2.2,  # scaling/costs.py measures it
 )
 
 

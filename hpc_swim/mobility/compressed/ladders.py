@@ -18,9 +18,9 @@ _LEAST_REACH = 1.75  # radii. Closer bodies meet blob by blob, as GMRES would st
 _UNSEEN = 0.05  # neighbours that are assumed in each bin of gaps, beside those in the sample
 
 # Costs in the unit of `fmm.cost`, which scaling/costs.py measures.
-NEAR_PAIR_COST = 900  # finding and listing a near pair of patches
-BLOB_COST = 60  # turning and copying a blob's force and velocity
-OWN_COST = 0.2  # a shape's own mobility, for each pair of its blobs
+NEAR_PAIR_COST = 1400  # finding and listing a near pair of patches
+BLOB_COST = 120  # turning and copying a blob's force and velocity
+OWN_COST = 0.3  # a shape's own mobility, for each pair of its blobs
 
 _SAMPLES = 24  # copies whose neighbours are counted
 _GAPS = np.geomspace(SHELLS[0], SHELLS[-1], 57)  # edges of the bins, in the patch's radii

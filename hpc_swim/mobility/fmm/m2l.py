@@ -15,7 +15,7 @@ from ..timing import Tally
 from .basis import Basis
 from .let import EssentialTree
 
-_RUN = 96  # pairs of cells per matrix product: enough for BLAS, few enough to stay in cache
+_RUN = 192  # pairs of cells per matrix product: enough for BLAS, few enough to stay in cache
 
 
 @jit

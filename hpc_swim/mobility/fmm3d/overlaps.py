@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..kernels import inverse_root, jit_calling, rpy, rpy_apart
+from ..kernels import jit_calling, rpy, rpy_apart
+from ..lanes import inverse_root
 
 
 def _size_classes(blobs: np.ndarray) -> list[tuple[np.ndarray, cKDTree, float]]:
@@ -31,7 +32,7 @@ def overlapping(targets: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, n
     return np.vstack(pairs), np.concatenate(ratios)
 
 
-@jit_calling(rpy)
+@jit_calling(rpy, inverse_root)
 def add_overlaps(
     targets: np.ndarray, sources: np.ndarray, forces: np.ndarray, pairs: np.ndarray, velocities: np.ndarray
 ) -> None:
@@ -40,9 +41,9 @@ def add_overlaps(
         i, j = pairs[pair, 0], pairs[pair, 1]
         r = (targets[i, 0] - sources[j, 0], targets[i, 1] - sources[j, 1], targets[i, 2] - sources[j, 2])
         r2, a, b = r[0] * r[0] + r[1] * r[1] + r[2] * r[2], targets[i, 3], sources[j, 3]
-        c, d = rpy(r2, a, b, np.float64)
+        c, d = rpy(r2, a, b)
         if r2 > 0:
-            c_counted, d_counted = rpy_apart(inverse_root(r2, np.float64), a * a + b * b, np.float64)
+            c_counted, d_counted = rpy_apart(inverse_root(r2), a * a + b * b)
             c, d = c - c_counted, d - d_counted
         along = d * (r[0] * forces[j, 0] + r[1] * forces[j, 1] + r[2] * forces[j, 2])
         for axis in range(3):
