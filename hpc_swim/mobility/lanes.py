@@ -175,7 +175,9 @@ def in_any_lane(condition: Any) -> Any:
     return condition
 
 
-@_compiled(lambda condition, one, other: one if one == other else None, lambda _, builder, __, values: builder.select(*values))
+@_compiled(
+    lambda condition, one, other: one if one == other else None, lambda _, builder, __, values: builder.select(*values)
+)
 def choose(condition: Any, one: Any, other: Any) -> Any:
     """Lane by lane. It also takes plain numbers, as do the functions below."""
     return one if condition else other

@@ -1,32 +1,47 @@
 """The flow between chosen ranges of blobs alone, roughly: for preconditioners."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .boundaries.open import RPY
+from ..domain import Domain
+from .boundaries import boundary_of
 from .tiles import new_tile
 
 
 class NearSum:
-    """The RPY tensor, both ways between the two ranges of each pair. Nothing here communicates.
+    """Both ways between the two ranges of each pair, and their images in a wall. Nothing here communicates.
 
     `ranges` (pairs, 2, 2) are starts and stops among the `positions` (n, 3). `shifts` (pairs, 3) move the second.
+    `terms` (pairs, 1 + walls) says which pairs get the RPY tensor, and which the image in each wall.
     """
 
     def __init__(
-        self, positions: np.ndarray, radii: np.ndarray, viscosity: float, ranges: np.ndarray, shifts: np.ndarray
+        self,
+        positions: np.ndarray,
+        radii: np.ndarray,
+        viscosity: float,
+        domain: Domain,
+        ranges: np.ndarray,
+        shifts: np.ndarray,
+        terms: np.ndarray,
     ) -> None:
-        unit = float(radii.max(initial=0.0)) or 1.0
+        unit, boundary = float(radii.max(initial=0.0)) or 1.0, boundary_of(domain)
+        positions, self._damping = boundary.regularised(positions, radii, domain, 1e-12 * unit)
         self._blobs = np.ascontiguousarray(np.vstack([positions.T, radii]) / unit)
-        self._pairs = np.column_stack([ranges.reshape(-1, 4), np.ones(len(ranges), np.int64)])
-        self._shifts, self._factor = shifts / unit, 1 / (8 * math.pi * viscosity * unit)
+        rows = np.column_stack([ranges.reshape(-1, 4), ranges[:, 0, 0] != ranges[:, 1, 0]])
+        kernels = boundary.near_kernels(replace(domain, box=domain.box and tuple(side / unit for side in domain.box)))
+        self._sums = [(kernel, rows[own], shifts[own] / unit) for kernel, own in zip(kernels, terms.T, strict=True)]
+        self._factor = 1 / (8 * math.pi * viscosity * unit)
 
     def apply(self, forces: np.ndarray, precision: float) -> np.ndarray:
         """From forces (n, 3) to velocities, which are linear in them to that relative precision."""
-        size = float(np.abs(forces).max(initial=0.0)) or 1.0  # keeps single precision in range
-        scaled = np.ascontiguousarray(forces.T / size)
+        size = float(max(forces.max(initial=0.0), -forces.min(initial=0.0))) or 1.0  # keeps single precision in range
+        scaled = np.ascontiguousarray((forces * (self._damping / size)).T)
         velocities = np.zeros_like(scaled)
-        tile = new_tile(np.float32 if precision > 1e-6 else np.float64)
-        RPY.add(self._blobs, scaled, velocities, self._pairs, self._shifts, tile)
-        return velocities.T * (size * self._factor)
+        for kernel, rows, shifts in self._sums:
+            if len(rows):
+                tile = new_tile(np.float32 if precision > 1e-6 else np.float64)
+                kernel.add(self._blobs, scaled, velocities, rows, shifts, tile)
+        return velocities.T * (self._damping * (size * self._factor))

@@ -66,6 +66,16 @@ class Equations:
         parts = self.join([np.full(system.count, len(system.blob_counts)) for system in self.systems]).astype(int)
         return np.repeat(np.arange(len(parts)), parts)
 
+    def part(self, chosen: np.ndarray) -> tuple["Equations", np.ndarray, np.ndarray]:
+        """For the swimmers that have a `chosen` body (bodies,); also their bodies, and their entries of a trial."""
+        wanted = np.bincount(self.swimmer_of, chosen) > 0
+        rows = np.split(wanted, np.cumsum([system.count for system in self.systems], dtype=int))
+        systems = [
+            system.part(np.flatnonzero(own)) for system, own in zip(self.systems, rows, strict=False) if own.any()
+        ]
+        bodies = wanted[self.swimmer_of]
+        return Equations(systems), np.flatnonzero(bodies), np.flatnonzero(np.repeat(bodies, 3 * self.blob_counts))
+
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         return [vector[entries].reshape(s.shape) for s, entries in zip(self.systems, self._slices, strict=True)]
 

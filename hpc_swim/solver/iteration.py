@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import RunError
 from ..parallel import Comm
-from .anderson import Estimate, Mixer
+from .anderson import DEPTH, Estimate, Mixer
 from .constraints import Unconstrained
 from .equations import Equations
 from .krylov import Gmres, least_residual
@@ -25,6 +25,8 @@ LINK_SHARE = 0.02  # of an error that is allowed, for the links' forces
 _CORRECTION_SHARE = 0.2  # of the first product's error, for the product of each correction
 _JUMP = 0.5  # of the goal: a new choice of contacts that changes the motions by less is as good as the old
 _HAND_OVER = 0.01  # of the first residual, from where GMRES may go on
+_FEW_HELD = 0.15  # of all blobs: if bodies in contact have fewer, their own solve costs less than a product
+_SWEEP_OVERHEAD = 300  # what its calls cost, in blobs
 _NEARLY_DONE = 8.0  # goals: from such a residual GMRES takes so few products that it pays to keep them
 _POLISH = 0.75  # of a whole step, which extrapolation would make unstable; tuned on the squirmers of scaling/compare.py
 _CARRY_GAIN = 1.5  # by which `_carried` usually lowers a residual that GMRES has left
@@ -78,9 +80,9 @@ class Iteration:
         return self.constraints.held(self.equations.response(trial), precision)
 
     def _precondition(self, velocities: np.ndarray, precision: float) -> np.ndarray:
-        """Each body's own inverse, and one step of Jacobi's iteration between those that nearly touch."""
-        trial = self.equations.precondition(velocities, precision)
-        return self.touching.improved(trial, self._response(trial, precision), precision) if self.touching else trial
+        if self.touching:
+            return self.touching.precondition(velocities, precision, self._response)
+        return self.equations.precondition(velocities, precision)
 
     def _carried(self, estimate: Estimate) -> Estimate:
         """With each loose swimmer also carried along by the residual flow on it, as by Faxén's laws.
@@ -107,9 +109,12 @@ class Iteration:
             raise self._failure(size / task.goal)
         return size
 
+    def _link_precision(self, task: Task) -> float:
+        return LINK_SHARE * task.goal / (self.flowing or 1.0)
+
     def _settled(self, task: Task, trial: np.ndarray) -> np.ndarray:
         free = self.equations.driven + self.equations.response(trial)
-        return self.constraints.settled(free, LINK_SHARE * task.goal / (self.flowing or 1.0))
+        return self.constraints.settled(free, self._link_precision(task))
 
     def _slack(self, size: float) -> float:
         """A correction to a residual of that norm is small, so its product may be so much less accurate."""
@@ -126,6 +131,19 @@ class Iteration:
     def _agree(self, task: Task, motions: np.ndarray, others: np.ndarray) -> bool:
         return self._jump(task, motions, others) <= _JUMP * task.goal
 
+    def _next_trial(self, task: Task, known: Estimate) -> np.ndarray:
+        """Bodies in contact converge most slowly. Where they are few, they get a small solve of their own.
+
+        That is not linear, and so may stall Anderson's method. A long solve therefore goes on without it.
+        """
+        trial, counts = known.trial + self._precondition(known.residual, 0.01), self.equations.blob_counts
+        held = np.broadcast_to(self.constraints.loose_motions(), 6 * len(counts))[::6] == 0
+        in_contact, blobs = self.comm.sum(np.array([counts @ held, counts.sum()]))
+        if self.touching and in_contact + _SWEEP_OVERHEAD < _FEW_HELD * blobs and self.products <= DEPTH:
+            settled = partial(self.constraints.settled, precision=self._link_precision(task))
+            self.touching.around(held).solve(self.comm, known, trial, settled)
+        return trial
+
     def _with_contacts_chosen(self, task: Task, estimate: Estimate) -> Estimate:
         """A better estimate, whose closed contacts are nearly those of the solution. Each product chooses them anew."""
         mixer, aim = Mixer(self.comm, task.weights), max(task.goal, _HAND_OVER * self._size(task, estimate))
@@ -136,7 +154,7 @@ class Iteration:
                 return mixture
             if self.products > self.settings.max_iterations:
                 raise self._failure(self._size(task, estimate) / task.goal)
-            trial = mixture.trial + self._precondition(mixture.residual, 0.01)
+            trial = self._next_trial(task, mixture)
             motions = self._settled(task, trial)
             estimate = self._estimate(mixture, max(size, self._jump(task, motions, mixture.motions)), trial, motions)
 

@@ -196,9 +196,9 @@ class BodySolver:
             with self._tally.timing("contacts"):
                 if comm.any(len(couplings.links)):
                     constraints = Constraints(comm, equations, couplings.links, self._tally)
-                if comm.any(len(couplings.touching)):
+                product.bodies_touch = comm.any(len(couplings.touching))
+                if product.bodies_touch or constraints.has_links:
                     touching = Touching(equations, self._fluid, couplings.touching)
-        product.bodies_touch = touching is not None
         return Iteration(comm, self._settings, self._gmres, equations, constraints, touching, apply, flowing)
 
     def set_tolerance(self, tolerance: float) -> None:

@@ -4,6 +4,7 @@ The unknowns are *trial forces* on the blobs, in body frames. Each swimmer answe
 bulk tractions added, balances its loads and keeps its joints. What remains to be solved is the slip condition.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,6 +91,18 @@ class BatchSystem:
                 "a single blob, or a straight row of blobs about its own axis, meets no resistance to turning, so it "
                 "cannot carry a torque. Remove the torque, apply the force on the axis, or use a body with more blobs"
             )
+
+    def part(self, rows: np.ndarray) -> "BatchSystem":
+        """For those swimmers alone."""
+        part = copy.copy(self)
+        part._poses, part._clocks, part._turns, part._back, part.carried, part.driven = (
+            array[rows] for array in (self._poses, self._clocks, self._turns, self._back, self.carried, self.driven)
+        )
+        part.count, part.shape = len(rows), (len(rows), self.shape[1])
+        part.slip = self.slip if len(self.slip) == 1 else self.slip[rows]
+        part._response = self._response if self._response.ndim == 2 else self._response[rows]
+        part._blocks = [(block.at(part._clocks), entries) for block, entries in self._blocks]
+        return part
 
     def _total_slip(self, batch: Batch) -> np.ndarray:
         """(swimmers or 1, 3 blobs), relative to the carried motion."""
