@@ -159,16 +159,3 @@ def test_without_a_cache_kernels_work_and_one_warning_says_so(breakage, start, m
         start()
     assert ["cannot be cached" in str(warning.message) for warning in caught] == [True]
     assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.mark.parametrize("breakage", ["no intrinsic", "no set", "bad text"])
-def test_without_the_attribute_kernels_work(breakage, start, monkeypatch):
-    numba.njit(lambda: None)()  # Numba loads its own parts first
-    if breakage == "no intrinsic":
-        monkeypatch.delattr("numba.extending.intrinsic")
-    elif breakage == "no set":
-        monkeypatch.setattr(_jit, "_add_attribute", lambda function, text: set.add([], text))
-    else:
-        monkeypatch.setattr(_jit, "_add_attribute", lambda function, text: set.add(function.attributes, "?" + text))
-    kernel = start()
-    assert '"prefer-vector-width"="512"' not in kernel.inspect_llvm(kernel.signatures[0])

@@ -17,7 +17,7 @@ def test_a_rough_round_leaves_one_checked_product_at_the_full_tier(monkeypatch):
         return apply(product, forces, slack)
 
     exact, errors, apply = simulation(1e-7, "direct").velocities(), [], Product.apply
-    monkeypatch.setattr(two_rounds, "FEWEST_BLOBS", 3600)
+    monkeypatch.setattr(two_rounds, "MANY_BLOBS", 3600)
     monkeypatch.setattr(Product, "apply", recorded)
     fast = simulation(1e-4, "fmm")
     assert error(fast.velocities(), exact) < 1e-4

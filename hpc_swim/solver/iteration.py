@@ -27,6 +27,9 @@ _JUMP = 0.5  # of the goal: a new choice of contacts that changes the motions by
 _HAND_OVER = 0.01  # of the first residual, from where GMRES may go on
 _FEW_HELD = 0.15  # of all blobs: if bodies in contact have fewer, their own solve costs less than a product
 _SWEEP_OVERHEAD = 300  # what its calls cost, in blobs
+MANY_BLOBS = 40_000  # from which coarser products save more than a few extra ones cost
+_CYCLE, _CYCLE_GAIN = 3, 12.0  # a short cycle ends after so many products, or at this fall of the residual
+_QUICK = 0.7  # of the residual: a product that leaves more is slow
 _NEARLY_DONE = 8.0  # goals: from such a residual GMRES takes so few products that it pays to keep them
 _POLISH = 0.75  # of a whole step, which extrapolation would make unstable; tuned on the squirmers of scaling/compare.py
 _CARRY_GAIN = 1.5  # by which `_carried` usually lowers a residual that GMRES has left
@@ -65,6 +68,10 @@ class Iteration:
     flowing: float
     """The norm of the fluid's velocity at the blobs, to which the product's error is relative."""
     products: int = 0
+
+    def __post_init__(self) -> None:
+        self._blobs = self.comm.sum(int(self.equations.blob_counts.sum()))
+        self._is_large = self._blobs >= MANY_BLOBS
 
     def _counted(self, forces: np.ndarray, slack: float) -> np.ndarray:
         self.products += 1
@@ -138,8 +145,8 @@ class Iteration:
         """
         trial, counts = known.trial + self._precondition(known.residual, 0.01), self.equations.blob_counts
         held = np.broadcast_to(self.constraints.loose_motions(), 6 * len(counts))[::6] == 0
-        in_contact, blobs = self.comm.sum(np.array([counts @ held, counts.sum()]))
-        if self.touching and in_contact + _SWEEP_OVERHEAD < _FEW_HELD * blobs and self.products <= DEPTH:
+        in_contact = self.comm.sum(int(counts @ held))
+        if self.touching and in_contact + _SWEEP_OVERHEAD < _FEW_HELD * self._blobs and self.products <= DEPTH:
             settled = partial(self.constraints.settled, precision=self._link_precision(task))
             self.touching.around(held).solve(self.comm, known, trial, settled)
         return trial
@@ -158,35 +165,53 @@ class Iteration:
             motions = self._settled(task, trial)
             estimate = self._estimate(mixture, max(size, self._jump(task, motions, mixture.motions)), trial, motions)
 
-    def _by_gmres(self, task: Task, estimate: Estimate, size: float, goal: float, keep: bool) -> Result:
-        """From an estimate whose weighted residual has that norm, with the closed contacts held closed."""
+    def _by_gmres(self, task: Task, estimate: Estimate, size: float, goal: float, short: bool) -> Result:
+        """From an estimate whose weighted residual has that norm, with the closed contacts held closed.
+
+        A `short` one may stop above the goal, and keeps its products so as to know its residual.
+        """
         weights, precision, images = task.weights, LINK_SHARE * task.goal / size, []
 
         def operator(vector: np.ndarray) -> np.ndarray:
-            image = weights * self._mismatch(vector, self._response(vector, precision), self._slack(size))
-            images.extend([image] * keep)
+            image = self._mismatch(vector, self._response(vector, precision), self._slack(size))
+            image *= weights
+            if short:
+                images.append((image / size).astype(np.float32))
             return image
 
-        rhs, most = weights * estimate.residual, self.settings.max_iterations
-        outcome = self.gmres.solve(operator, lambda v: self._precondition(v / weights, precision), rhs, goal, most)
-        if not outcome.residual <= goal * (1 + 1e-9):
+        most = min(_CYCLE, self.settings.max_iterations) if short and self._is_large else self.settings.max_iterations
+        outcome = self.gmres.solve(
+            operator, lambda v: self._precondition(v / weights, precision), weights * estimate.residual, goal, most
+        )
+        if not outcome.residual <= (math.inf if short else goal * (1 + 1e-9)):
             raise self._failure(outcome.residual / task.goal)
-        motions = estimate.motions + self._response(outcome.solution, precision)
-        left = least_residual(self.comm, rhs, images, outcome.residual) if keep else None
-        return Result(estimate.trial + outcome.solution, motions, outcome.residual, left)
+        motions, left = estimate.motions + self._response(outcome.solution, precision), None
+        if short:
+            left = least_residual(self.comm, weights * estimate.residual, images, outcome.residual)
+        return Result(
+            estimate.trial + outcome.solution, motions, outcome.residual, left if left is None else left / weights
+        )
 
     def _with_contacts_held(self, task: Task, estimate: Estimate) -> Result:
-        """A short solve knows its residual, so it is finished by carrying the bodies, which often saves a product."""
-        size, goal = self._size(task, estimate), _CARRY_GAIN * task.goal
-        while task.goal < size < _NEARLY_DONE * task.goal and goal:
-            found = self._by_gmres(task, estimate, size, min(goal, 0.99 * size), keep=True)
-            if found.left is not None:
-                plain = Estimate(found.trial, found.motions, found.left / task.weights)
-                estimate = min(plain, self._carried(plain), key=partial(self._size, task))
-            size, goal = self._size(task, estimate), task.goal * (goal > task.goal and found.left is not None)
+        """By short cycles of GMRES while they gain fast, and then by a long one.
+
+        After each cycle the bodies are carried, which often saves a product, and the next one's may be coarser.
+        A restart costs small systems more than that, unless they are nearly done.
+        """
+        size, quick = self._size(task, estimate), True
+        while quick and task.goal < size and (self._is_large or size < _NEARLY_DONE * task.goal):
+            goal, before = min(max(size / _CYCLE_GAIN, _CARRY_GAIN * task.goal), 0.99 * size), self.products
+            found = self._by_gmres(task, estimate, size, goal, short=True)
+            if found.left is None:
+                break
+            estimate = Estimate(found.trial, found.motions, found.left)
+            estimate = min(estimate, self._carried(estimate), key=partial(self._size, task))
+            size, expected = self._size(task, estimate), size * _QUICK ** (self.products - before)
+            quick = size < expected
+            del found
         if size <= task.goal:
             return Result(estimate.trial, estimate.motions, size, estimate.residual)
-        return self._by_gmres(task, estimate, size, task.goal, keep=False)
+        return self._by_gmres(task, estimate, size, task.goal, short=False)
 
     def _done(self, task: Task) -> Result:
         """As `_with_contacts_held`, until the result leaves the contacts as they were."""
@@ -216,7 +241,9 @@ class Iteration:
         while True:
             first = self._carried(Estimate(trial, motions, equations.slip - self._mismatch(trial, motions)))
             yardstick = Yardstick.of(comm, equations, first.motions, _STANDSTILL * scale)
-            weights = np.repeat(yardstick.weights, 3 * equations.blob_counts)
+            weights = np.broadcast_to(1.0, trial.shape)  # takes no memory
+            if (yardstick.weights != 1).any():
+                weights = np.repeat(yardstick.weights, 3 * equations.blob_counts)
             size = comm.norm(weights * first.residual)
             goal = max(share * yardstick.scale, _ROUNDING * max(self.flowing, size))
             found = self._done(Task(first, weights, goal))

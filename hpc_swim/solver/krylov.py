@@ -31,13 +31,17 @@ class Outcome:
 
 
 def least_residual(comm: Comm, rhs: np.ndarray, images: list[np.ndarray], norm: float) -> np.ndarray | None:
-    """GMRES's residual, from the `images` that its operator gave: it is the least that they leave of the `rhs`.
+    """GMRES's residual, from the `images` of its operator, in any scale: the least that they leave of `rhs`.
 
     None if that lacks the `norm` that GMRES found, as after a restart or with another method. Collective.
     """
-    dots = comm.sum(np.array([[one @ other for other in (*images, rhs)] for one in (*images, rhs)]))
-    shares = comm.broadcast(np.linalg.lstsq(dots[:-1, :-1], dots[:-1, -1], rcond=None)[0])
-    left = rhs - sum(share * image for share, image in zip(shares, images, strict=True))
+    gram, dots = np.zeros((len(images), len(images))), np.zeros(len(images))
+    for row, image in enumerate(images):
+        wide = image.astype(float)
+        gram[row], dots[row] = [wide @ other for other in images], wide @ rhs
+    left, shares = rhs.copy(), comm.broadcast(np.linalg.lstsq(comm.sum(gram), comm.sum(dots), rcond=None)[0])
+    for share, image in zip(shares, images, strict=True):
+        left -= np.multiply(share, image, dtype=float)
     return left if math.isclose(comm.norm(left), norm, rel_tol=1e-4) else None
 
 
@@ -68,10 +72,10 @@ def _destroy(objects: list[Any]) -> None:
 
 
 class _PetscGmres:
-    """Keeps PETSc's objects from solve to solve, until a rank's number of unknowns changes."""
+    """Keeps PETSc's objects from solve to solve, until a rank's number of unknowns or of iterations changes."""
 
     def __init__(self, comm: Comm) -> None:
-        self._comm, self._size = comm, -1
+        self._comm, self._sizes = comm, (-1, 0)
         self._matrix, self._preconditioner = _Shell(comm), _Shell(comm)
         self._objects: list[Any] = []
         # PETSc crashes if these outlive Python. Destruction is collective, so on several ranks it cannot be left
@@ -81,7 +85,7 @@ class _PetscGmres:
         else:
             atexit.register(_destroy, self._objects)
 
-    def _build(self, size: int) -> None:
+    def _build(self, size: int, most: int) -> None:
         self.close()
         module = petsc()
         comm = module.COMM_SELF if self._comm.size == 1 else self._comm.mpi
@@ -96,23 +100,24 @@ class _PetscGmres:
         ksp.setOptionsPrefix(options_prefix())
         ksp.setOperators(matrix)
         ksp.setType("gmres")
-        ksp.setGMRESRestart(RESTART)
+        ksp.setGMRESRestart(min(RESTART, most))
         ksp.setPCSide(module.PC.Side.RIGHT)
         preconditioner = ksp.getPC()
         self._objects.append(preconditioner)
         preconditioner.setType("python")
         preconditioner.setPythonContext(self._preconditioner)
-        self._size = size
+        self._sizes = size, most
 
     def solve(self, operator: Operator, precondition: Operator, rhs: np.ndarray, goal: float, most: int) -> Outcome:
         """Start from zero, and stop at a residual of norm `goal` or after `most` iterations. Collective."""
         module = petsc()
-        fresh = self._comm.any(len(rhs) != self._size)
+        fresh = self._comm.any((len(rhs), most) != self._sizes)
         if fresh:
-            self._build(len(rhs))
+            self._build(len(rhs), most)
         _, solution, right, ksp, _ = self._objects
         self._matrix.function, self._preconditioner.function = operator, precondition
         right.array[:] = rhs / goal  # so that tolerances, and those set by options, stay the same from solve to solve
+        del rhs  # as large as a Krylov vector
         try:
             if fresh:
                 ksp.setTolerances(rtol=0.0, atol=1.0, max_it=most)
@@ -129,14 +134,16 @@ class _PetscGmres:
             raise failure
         result, residual = solution.array_r * goal, ksp.getResidualNorm() * goal
         if ksp.getType() != "gmres" or ksp.getNormType() != module.KSP.NormType.UNPRECONDITIONED:
-            residual = self._comm.norm(rhs - operator(result))  # options chose a method that measures something else
+            residual = self._comm.norm(
+                right.array_r * goal - operator(result)
+            )  # options chose a method that measures something else
         elif ksp.getConvergedReason() < 0 and residual <= goal:  # a breakdown, after which the estimate means nothing
             residual = np.nan
         return Outcome(result, residual, ksp.getIterationNumber())
 
     def close(self) -> None:
         _destroy(self._objects)
-        self._size = -1
+        self._sizes = -1, 0
 
 
 class _ScipyGmres:

@@ -136,8 +136,7 @@ class BodySolver:
         here = [number for number, batch in enumerate(batches) if len(batch.poses)]
         with self._comm.agreeing(), self._tally.timing("preconditioner"):
             equations = equations_of(self.blocks, batches)
-            alone = equations.trial_if_alone()
-            trial = alone + (equations.join([guesses[n] for n in here]) if guesses else 0)
+            trial = equations.trial_if_alone() + (equations.join([guesses[n] for n in here]) if guesses else 0)
         with self._tally.timing("GMRES"):
             free = equations.driven + equations.response(trial)
             yardstick = Yardstick.of(self._comm, equations, free)
@@ -156,7 +155,7 @@ class BodySolver:
         return Solution(
             for_all([system.carried + rows for system, rows in relative], lambda species: (len(species.parts), 6)),
             for_all(forces, lambda species: species.blobs.shape),
-            for_all(equations.split(guess - alone), lambda species: (species.blobs.size,)),
+            for_all(equations.split(guess - equations.trial_if_alone()), lambda species: (species.blobs.size,)),
             iteration.products,
             result.size,
             constraints.contact_count,

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..mobility import TIERS, Product, ProductSeries, Tally
 from ..parallel import Comm
+from .iteration import MANY_BLOBS
 from .settings import Fluid, Solver
 from .solve import BodySolver, Couplings, Solution
 from .system import Batch
 
-FEWEST_BLOBS = 40_000  # with fewer, or above this tolerance, the second round's extra products eat up the gain
-_LOOSEST = 3e-4
+_LOOSEST = 3e-4  # above this tolerance, the second round's extra products eat up the gain
 
 
 class _TightenedSeries(ProductSeries):
@@ -52,7 +52,7 @@ class TwoRoundSolver(BodySolver):
     def _wants_rough_round(self, batches: Sequence[Batch]) -> bool:
         """Only a run's first solve does: the tiers of later ones are settled."""
         blobs = self._comm.sum(sum(len(batch.poses) * len(batch.species.radii) for batch in batches))
-        fast = self._settings.backend in ("auto", "fmm") and blobs >= FEWEST_BLOBS
+        fast = self._settings.backend in ("auto", "fmm") and blobs >= MANY_BLOBS
         return fast and self._settings.tolerance <= _LOOSEST and self._series.backend is None
 
     def solve(

@@ -90,13 +90,14 @@ def _cheapest_ladder(
     pairs = np.interp(reaches, _GAPS, np.cumsum(np.append(0, neighbours + _UNSEEN / 10))) / 2  # within each reach
     # Dynamic programming: the best way to serve the pairs within each skeleton's reach, with ever more rungs.
     inside, paths = pairs * len(patch.blobs) ** 2, [[rung] for rung in range(len(sizes))]
+    point = BLOB_COST + OWN_COST * costs.pair * 2 * len(patch.blobs)  # of a skeleton, there and back
     usable = (reaches < reaches[:, None]) & (sizes > sizes[:, None])
     for _ in range(RUNGS - 1):
-        options = np.where(usable, (pairs[:, None] - pairs) * sizes**2 + inside, math.inf)
+        options = np.where(usable, (pairs[:, None] - pairs) * sizes**2 + inside + sizes * point / costs.pair, math.inf)
         better, nexts = options.min(axis=1) < inside, options.argmin(axis=1)
         paths = [[rung, *paths[nexts[rung]]] if better[rung] else path for rung, path in enumerate(paths)]
         inside = np.minimum(inside, options.min(axis=1))
-    totals = sizes * costs.point + (inside + pairs * sizes**2) * costs.pair + pairs * NEAR_PAIR_COST
+    totals = sizes * (costs.point + point) + (inside + pairs * sizes**2) * costs.pair + pairs * NEAR_PAIR_COST
     totals[patch.radius * reaches >= farthest] = math.inf
     rungs = paths[int(totals.argmin())]
     return totals.min(), Ladder(tuple(patch.skeletons[n] for n in rungs), tuple(patch.radius * reaches[rungs]))

@@ -7,8 +7,9 @@ for one offset between cells gives those of its mirror images by changes of sign
 """
 
 import itertools
+import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..tiles import PairKernel
 from .tiers import Tier
 
 OCTANTS = np.array(list(itertools.product((0, 1), repeat=3)))  # in Morton order
+_SOURCES = 24  # whose flows are made at a time, which keeps them in cache
 
 
 def _between_points(tensor: Callable[..., np.ndarray], targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -34,7 +36,8 @@ def _between_points(tensor: Callable[..., np.ndarray], targets: np.ndarray, sour
 def _on_axes(matrices: list[np.ndarray], fields: np.ndarray) -> np.ndarray:
     """Apply one matrix along each of the first three axes."""
     for axis, matrix in enumerate(matrices):
-        fields = np.moveaxis(np.tensordot(matrix, fields, (1, axis)), 0, axis)
+        shape = fields.shape
+        fields = (matrix @ fields.reshape(math.prod(shape[:axis]), shape[axis], -1)).reshape(shape)
     return fields
 
 
@@ -102,8 +105,8 @@ class Basis:
     def _derivative(self, fields: np.ndarray, axis: int) -> np.ndarray:
         return np.moveaxis(np.tensordot(self._slope / self.aspect[axis], fields, (1, axis)), 0, axis)
 
-    def _distant_flows(self) -> np.ndarray:
-        """Coefficients (3 p³, flows) of the flows of point forces on shells around one octant of the cell.
+    def _distant_flows(self) -> Iterator[np.ndarray]:
+        """Coefficients (3 p³, flows) of the flows of point forces on shells around one octant of the cell, in parts.
 
         The flows of the forces' wall images count too, which makes the error above a wall six times smaller.
         """
@@ -111,19 +114,22 @@ class Basis:
         nodes = np.array(list(itertools.product(self._nodes, repeat=3))) * self.aspect
         shells = [(3.2, p), (4.0, p - 2), (6.0, p // 2)]
         far = np.vstack([radius * _cube_faces((np.arange(n) + 0.5) / n, (1.0,)) for radius, n in shells]) * self.aspect
-        flows = _between_points(rpy_tensor, nodes, far)
+        groups = [(1.0, rpy_tensor, nodes, far)]
         for image, layer in itertools.product(images, range(2)):
             centre = np.array([0, 0, 2 * layer + 1]) * self.aspect
             sources = far[far[:, 2] > centre[2]] - centre  # whose images are those far points, seen from the cell
-            flows = np.hstack([flows, 0.6 * _between_points(image.tensor, nodes + centre, sources)])
-        return _on_axes([self._fit] * 3, flows.reshape(p, p, p, 3, -1)).reshape(3 * p**3, -1)
+            groups.append((0.6, image.tensor, nodes + centre, sources))
+        for weight, tensor, targets, sources in groups:
+            for start in range(0, len(sources), _SOURCES):
+                flows = _between_points(tensor, targets, sources[start : start + _SOURCES])
+                yield weight * _on_axes([self._fit] * 3, flows.reshape(p, p, p, 3, -1)).reshape(3 * p**3, -1)
 
     def _find_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """All Stokes flows up to degree two, then the leading singular vectors of the flows of distant forces.
 
         Keeping the former exactly conserves net force and the lowest moments, and so bounds the error at any distance.
         """
-        p, flows = self.order, self._distant_flows()
+        p, parts = self.order, list(self._distant_flows())
         index = np.indices((p, p, p, 3)).reshape(4, -1).T
         parity = (index[:, :3] + (index[:, 3:] == np.arange(3))) % 2
         columns, weights, parities = [], [], []
@@ -137,7 +143,9 @@ class Basis:
                 fields = units.reshape(p, p, p, 3, -1)
                 divergence = sum(self._derivative(fields[:, :, :, axis], axis) for axis in range(3))
                 exact = units[rows] @ null_space(np.reshape(divergence, (p**3, -1)))
-            rest, strengths, _ = np.linalg.svd(flows[rows] - exact @ (exact.T @ flows[rows]), full_matrices=False)
+            flows = np.hstack([part[rows] for part in parts])
+            flows -= exact @ (exact.T @ flows)
+            rest, strengths, _ = np.linalg.svd(np.linalg.qr(flows.T, "r").T, full_matrices=False)
             strengths = np.concatenate([np.full(exact.shape[1], np.inf), strengths])[: min(len(rows), self.size // 4)]
             found = np.zeros((3 * p**3, len(strengths)))
             found[rows] = np.linalg.qr(np.hstack([exact, rest])[:, : len(strengths)])[0]
