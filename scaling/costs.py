@@ -9,6 +9,7 @@ The constants are in hpc_swim/mobility: in fmm/cost.py, direct.py and the module
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 
 import workload as w  # first, as it limits BLAS to one thread
 
@@ -19,9 +20,9 @@ from hpc_swim.domain import make_domain
 from hpc_swim.mobility import TIERS, Product, Tally
 from hpc_swim.mobility.boundaries.open import RPY
 from hpc_swim.mobility.boundaries.periodic import EWALD_COST, LATTICE_COST
-from hpc_swim.mobility.boundaries.wall import BLAKE, NoSlipWall
+from hpc_swim.mobility.boundaries.wall import BLAKE, NoSlipWall, _flow_with_images
 from hpc_swim.mobility.direct import BYTES_PER_BLOB
-from hpc_swim.mobility.fmm import DOUBLE_COST, Costs
+from hpc_swim.mobility.fmm import DOUBLE_COST, Costs, stokeslet_flow
 from hpc_swim.mobility.fmm.basis import basis_for
 from hpc_swim.mobility.tiles import PairKernel, new_tile, pair_counts
 from hpc_swim.parallel import Comm
@@ -102,10 +103,11 @@ def top_sums(unit: float, number: int) -> None:
     def per_cell(product: Product, seconds: float) -> float:
         return seconds / product._fast_sum._top.cells / unit
 
-    (free, forces), (wall, _) = (suspension(8, boundary, "fmm", number) for boundary in ("none", "wall"))
-    ratio = per_cell(wall, phases(wall, forces)["FMM3D"]) / per_cell(free, phases(free, forces)["FMM3D"])
-    show(f"tier {number}: FMM3D above a wall, over open fluid", ratio, NoSlipWall.fmm3d_factor)
+    points, eps = np.random.default_rng(0).uniform(1, 2, (600, 3)), TIERS[number].eps
+    free, wall = (seconds_of(partial(flow, points, points, eps)) for flow in (stokeslet_flow, _flow_with_images))
+    show(f"tier {number}: FMM3D above a wall, over open fluid", wall / free, NoSlipWall.fmm3d_factor)
 
+    forces = suspension(8, "periodic", "fmm", number)[1]
     suspension(2, "periodic", "fmm", 0)[0].apply(forces[:336])  # compiles
     product, transfer = suspension(8, "periodic", "fmm", number)[0], Costs.of(TIERS[number]).transfer
     product.apply(forces)

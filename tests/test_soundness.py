@@ -96,3 +96,5 @@ def test_check_says_when_a_wall_meets_a_poor_fit(boundary, keys, warned, cli, tm
     text = f'fluid.boundary = "{boundary}"\ntime.dt = 0.001\n[[species]]\n{species}\n{keys}'
     status, _, message = cli("check", write(tmp_path / "case.toml", text))
     assert (status, 'Set fit = "helix"' in message) == (0, warned)
+    _, _, message = cli("check", write(tmp_path / "wide.toml", text.replace("amplitude = 0.8", "amplitude = 1.3")))
+    assert ("wider than the head" in message) == (boundary == "wall" and "resolved" not in keys)

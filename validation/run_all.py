@@ -20,6 +20,7 @@ STUDIES = [
     "polar_order",
     "slit",
     "surfaces",
+    "upstream",
     "organisms",
     "mesh_drag",
     "shear",

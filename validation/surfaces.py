@@ -21,7 +21,8 @@ SETTINGS = {"wall": ("wall", 0.0), "free surface": ("free-surface", 0.0), "wall 
 def path_of(parameters: dict, boundary: str, shear_rate: float, turns: int) -> np.ndarray:
     """The head's position, averaged over each turn. It sets off along +y, across any flow."""
     model = hs.Bacterium(**parameters)
-    steps, level = 12 if model.resolved else 2, [[0, 0, 1.13, np.sqrt(0.5), np.sqrt(0.5), 0, 0]]
+    height = max(model.head_radius, model.amplitude + model.flagellum()[1]) + 0.13
+    steps, level = 12 if model.resolved else 2, [[0, 0, height, np.sqrt(0.5), np.sqrt(0.5), 0, 0]]
     fluid, time = hs.Fluid(VISCOSITY, boundary, shear_rate=shear_rate), hs.Time(TURN / steps, steps * turns)
     case = hs.Case(
         [hs.Population(model, poses=level)], time, fluid, hs.Solver(3e-4), contacts=hs.Contacts(clearance=0.13)

@@ -197,8 +197,15 @@ def _check_fit(domain: Domain, population: Population, species: Species) -> None
 
 
 def _doubt_map_at_wall(domain: Domain, name: str, model: Any) -> None:
-    """validation/circling.py measures these errors."""
-    if domain.walls and isinstance(model, Bacterium) and not model.resolved and model.fit != "helix":
+    """validation/circling.py and upstream.py measure these errors."""
+    if not domain.walls or not isinstance(model, Bacterium) or model.resolved:
+        return
+    if model.amplitude > model.head_radius:
+        warn(
+            f"species {name!r}: a flagellum that is wider than the head makes the cell wobble and tilts it into a "
+            "wall, which no map follows. Its paths there may be quite wrong; set resolved = true"
+        )
+    elif model.fit != "helix":
         error = {"shell": "24 to 102", "near": "13 to 58"}[model.fit]
         warn(
             f'species {name!r}: fit = "{model.fit}" is poor at a wall, where its circles are {error} % too wide. '

@@ -135,7 +135,7 @@ def pair_sum(both_ways: Callable[..., Any], needs_heights: bool, calls: Sequence
                 force = as_lanes(forces[0, i], tile), as_lanes(forces[1, i], tile), as_lanes(forces[2, i], tile)
                 ux = uy = uz = as_lanes(0.0, tile)
                 for j in range(0, filled, LANES):
-                    partner = _three_rows(tile, X + j) + (load(tile, RADIUS + j, LANES),)
+                    partner = (*_three_rows(tile, X + j), load(tile, RADIUS + j, LANES))
                     own, theirs = both_ways(blob, force, partner, _three_rows(tile, FX + j))
                     ux, uy, uz, sums = ux + own[0], uy + own[1], uz + own[2], _three_rows(tile, UX + j)
                     store(tile, UX + j, LANES, sums[0] + theirs[0])

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..mobility import TIERS, Product, ProductSeries, Tally
+from ..mobility.accuracy import tree_share
 from ..parallel import Comm
 from .iteration import MANY_BLOBS
 from .settings import Fluid, Solver
@@ -23,20 +24,24 @@ class _TightenedSeries(ProductSeries):
     """Products whose tolerance drops between the rounds."""
 
     is_rough = False
-    _tolerance = math.inf
+    _tolerance, _tree_error = math.inf, 0.0
 
     def apply_first(self, product: Product, forces: np.ndarray) -> np.ndarray:
         self._tolerance = product.tolerance
         if self.is_rough and product.backend == "fmm" and self.error is None:
             # Large clouds cancel more than a first tier allows for, and a guess is not worth repeating a product.
             product.tier, product.tolerance = product.tier + 1, 2 * product.tolerance
-        return super().apply_first(product, forces)
+        velocities = super().apply_first(product, forces)
+        if self.is_rough and self.error:
+            size = self._comm.norm(velocities) or 1.0
+            self._tree_error = tree_share(product, self.error * size) / size
+        return velocities
 
     def tighten(self, factor: float) -> None:
         """Check the next product, at the tier that the last error calls for once the tolerance is `factor` of it."""
         self.is_rough, self._unchecked, self._next_tier = False, 0, None
-        if self.backend == "fmm" and self.error and self.tier is not None:
-            allowed = factor * self._tolerance / 2 * TIERS[self.tier].error / self.error
+        if self.backend == "fmm" and self._tree_error and self.tier is not None:
+            allowed = factor * self._tolerance / 3 * TIERS[self.tier].error / self._tree_error
             self._next_tier = next((number for number, tier in enumerate(TIERS) if tier.error <= allowed), None)
 
 

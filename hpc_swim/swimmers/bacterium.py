@@ -1,4 +1,4 @@
-"""A bacterium with a round or rod-shaped head and one rigid helical flagellum."""
+"""A bacterium with a spherical head and one rigid helical flagellum."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _SHELLS = {"shell": 1.47, "near": 1.47, "helix": 12.0}  # by fit: the shell's ra
 
 @dataclass(frozen=True)
 class Bacterium:
-    """A head that turns a helical flagellum.
+    """A spherical head that turns a helical flagellum.
 
     Any consistent units will do. The defaults, in µm and s, are those of Gidituri, Kabacaoğlu, Ellero and Balboa
     Usabiaga.
@@ -43,8 +43,6 @@ class Bacterium:
         shell_radius: of the map; by default 1.47 times the distance from the head's centre to the flagellum's tip,
             and 12 times for "helix".
         shell_order: of the map's `shell_grid`.
-        head_length: from tip to tip, makes the head a rod with round caps, as that of *E. coli*. Its blobs are as large
-            as those of a sphere of `blobs`.
 
     >>> Bacterium(resolved=True).species()
     Species(2 rigid part(s), 200 blobs, 3 joints)
@@ -63,16 +61,9 @@ class Bacterium:
     fit: str = "shell"
     shell_radius: float | None = None
     shell_order: int = 16
-    head_length: float | None = None
 
     def __post_init__(self) -> None:
         settle_positive(self, "head_radius", "flagellum_length", "amplitude", "blob_radius", "shell_radius")
-        settle_positive(self, "head_length")
-        if self._straight < 0:
-            raise InputError(
-                f"head_length = {self.head_length:g} is from tip to tip, and must be at least the head's diameter, "
-                f"{2 * self.head_radius:g}"
-            )
         for name in ("wavenumber", "motor_speed", "motor_torque"):
             if getattr(self, name) is not None:
                 settle(self, **{name: check_number(name, getattr(self, name))})
@@ -95,16 +86,6 @@ class Bacterium:
     def _wavenumber(self) -> float:
         return self.wavenumber or 1 / self.amplitude
 
-    @property
-    def _straight(self) -> float:
-        """From the head's centre to that of either cap."""
-        return self.head_length / 2 - self.head_radius if self.head_length else 0.0
-
-    @property
-    def head(self) -> np.ndarray:
-        """Its steric solid (1, 9), about its centre."""
-        return solids.capsule([0, 0, -self._straight], [0, 0, self._straight], self.head_radius)
-
     def _width(self, heights: np.ndarray) -> np.ndarray:
         return self.amplitude * -np.expm1(-((self._wavenumber * heights) ** 2))
 
@@ -115,8 +96,6 @@ class Bacterium:
     def _parts(self) -> tuple[Body, Body, float]:
         """Head, flagellum, and the height of the flagellum's first blob above the head's centre."""
         head = shapes.sphere(self.head_radius, self.blobs)
-        if self._straight:
-            head = shapes.rod(self.head_radius, 2 * (self._straight + self.head_radius), float(head.radii[0]))
         radius = self.blob_radius or float(head.radii[0])
         count = math.floor(self.flagellum_length / (2 * radius))
         if not 3 <= count <= _MOST_FLAGELLUM_BLOBS:
@@ -134,7 +113,7 @@ class Bacterium:
             raise InputError(
                 f"the flagellum's coils run into one another; reduce wavenumber = {k:g}, or the blobs' size"
             )
-        return head, Body(flagellum, radius), self._straight + self.head_radius + 2 * radius
+        return head, Body(flagellum, radius), self.head_radius + 2 * radius
 
     def flagellum(self, count: int = 100) -> tuple[np.ndarray, float]:
         """Points (count, 3) along the flagellum at time 0, in the head's frame, and its blobs' radius: all lengths.
@@ -154,7 +133,6 @@ class Bacterium:
         joints = [Joint(0, 1, (0, 0, base - gap + z), (0, 0, z - gap)) for z in (0, arm)]
         rest = np.array([[0, 0, 0, 1, 0, 0, 0], [0, 0, base, 1, 0, 0, 0]], float)
         volume = 4 / 3 * math.pi * arm**3 + math.pi * self.amplitude**2 * float(flagellum.blobs[-1, 2])
-        volume += 2 * math.pi * arm**2 * self._straight
         if speed is None:
             torques = np.outer([1, -1], [0, 0, self.motor_torque])
             return Species(
@@ -200,21 +178,18 @@ class Bacterium:
         radius, tip = float(flagellum.radii[0]), base + flagellum.blobs[-1, 2]
         around, outside = self.amplitude + 3 * radius, self.head_radius + 1.5 * float(head.radii[0])
         ball = shell_grid(math.isqrt(self.blobs) + 1, outside)[0]
-        if self._straight:
-            ball = shapes.rod(outside, 2 * (outside + self._straight), float(head.radii[0])).blobs
         heights = np.arange(0, tip + around, 1.5 * radius)
         widths = np.sqrt(around**2 - np.maximum(heights - tip, 0) ** 2)
         tube = shapes.rings(widths, heights, 1.2 * radius)
         ball = ball[(ball[:, 2] < 0) | (np.hypot(ball[:, 0], ball[:, 1]) > around)]
-        beyond = tube - np.outer(np.minimum(tube[:, 2], self._straight), [0, 0, 1])
-        return np.vstack([ball, tube[np.linalg.norm(beyond, axis=1) > outside]])
+        return np.vstack([ball, tube[np.linalg.norm(tube, axis=1) > outside]])
 
     def _frozen(self, stroke: SolvedStroke) -> Body:
         """The flagellum itself, held still, answers a wall's flow as the real one does, handedness included.
 
         The envelope's rings become too fine to drag fluid along; they only spread forces around the axis.
         """
-        envelope, rings = self.envelope(), slice(len(stroke.species.parts[0]), None)
+        envelope, rings = self.envelope(), slice(self.blobs, None)
         return Body(
             np.vstack([stroke.species.positions(stroke.poses)[0], envelope.blobs[rings]]),
             np.append(stroke.species.radii, _FINE * envelope.radii[rings]),
@@ -250,8 +225,9 @@ class Bacterium:
         """
         _, flagellum, base = self._parts()
         tip, radius = flagellum.blobs[-1, 2], self.amplitude + float(flagellum.radii[0])
+        head = solids.spheres([[0, 0, 0]], self.head_radius)
         if self.resolved:  # the capsule is the room that the flagellum sweeps
             assembly = self._assembly(None if self.motor_torque else self.motor_speed or _DEFAULT_SPEED)
-            return replace(assembly, shape=(self.head, solids.capsule([0, 0, 0], [0, 0, tip], radius)))
+            return replace(assembly, shape=(head, solids.capsule([0, 0, 0], [0, 0, tip], radius)))
         tail = solids.capsule([0, 0, base], [0, 0, base + tip], radius)
-        return replace(self.map(viscosity).species(), shape=(np.vstack([self.head, tail]),))
+        return replace(self.map(viscosity).species(), shape=(np.vstack([head, tail]),))

@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from ...bodies import Species
-from ...bodies.solids import AXIS, CENTRE, HALF_LENGTH, HALF_WIDTH, SKIN, cover, inner_radii, outer_radii, spheres
+from ...bodies.solids import AXIS, CENTRE, HALF_LENGTH, HALF_WIDTH, SKIN, cover, inner_radii, spheres
 from ...interactions.steric import Placed
 from ...swimmers import Alga, Bacterium, Flagellate, Sperm
 from ..trajectory import StoredSpecies, Trajectory
@@ -31,8 +31,8 @@ def _head_and_flagellum(model: Bacterium, shape: Species, pixel: float) -> list[
         model.flagellum_length / (3 * pixel), *(np.array([0.45, 2]) * model.flagellum_length / model.amplitude)
     )
     curve, radius = model.flagellum(max(int(count), 12))
-    head = model.head
-    curve = np.vstack([[0, 0, outer_radii(head)[0]], curve]) - shape.rest_poses[-1, :3]
+    curve = np.vstack([[0, 0, model.head_radius], curve]) - shape.rest_poses[-1, :3]
+    head = spheres([[0, 0, 0]], model.head_radius)
     tail = tubes(curve[:-1], curve[1:], min(radius, model.amplitude / 2.5)).solids
     return [head, tail] if model.resolved else [np.vstack([head, tail])]
 

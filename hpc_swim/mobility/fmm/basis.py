@@ -114,7 +114,7 @@ class Basis:
         nodes = np.array(list(itertools.product(self._nodes, repeat=3))) * self.aspect
         shells = [(3.2, p), (4.0, p - 2), (6.0, p // 2)]
         far = np.vstack([radius * _cube_faces((np.arange(n) + 0.5) / n, (1.0,)) for radius, n in shells]) * self.aspect
-        groups = [(1.0, rpy_tensor, nodes, far)]
+        groups: list[tuple] = [(1.0, rpy_tensor, nodes, far)]
         for image, layer in itertools.product(images, range(2)):
             centre = np.array([0, 0, 2 * layer + 1]) * self.aspect
             sources = far[far[:, 2] > centre[2]] - centre  # whose images are those far points, seen from the cell
@@ -145,7 +145,7 @@ class Basis:
                 exact = units[rows] @ null_space(np.reshape(divergence, (p**3, -1)))
             flows = np.hstack([part[rows] for part in parts])
             flows -= exact @ (exact.T @ flows)
-            rest, strengths, _ = np.linalg.svd(np.linalg.qr(flows.T, "r").T, full_matrices=False)
+            rest, strengths, _ = np.linalg.svd(np.transpose(np.linalg.qr(flows.T, "r")), full_matrices=False)
             strengths = np.concatenate([np.full(exact.shape[1], np.inf), strengths])[: min(len(rows), self.size // 4)]
             found = np.zeros((3 * p**3, len(strengths)))
             found[rows] = np.linalg.qr(np.hstack([exact, rest])[:, : len(strengths)])[0]

@@ -14,7 +14,7 @@ from .tiers import Tier
 DOUBLE_COST = 2.5  # of a pair or a transfer in double precision, over single
 _M2L_ENTRY = 0.018  # a transfer's matrix product, for each entry of the uncut matrix
 _M2L_MODE = 1.2  # fetching, reflecting and adding up a transfer's rows, for each mode
-_BLOB = 380  # sorting and copying a blob's force and velocity; its P2M and L2P add 1.7 units for each polynomial
+_BLOB = 260  # sorting and copying a blob's force and velocity; its P2M and L2P add about one unit for each polynomial
 _CELL = 3500  # a leaf's calls and its share of M2M and L2L
 _CELL_ENTRY = 0.26  # turning a leaf's polynomials into modes and back, for each polynomial and mode
 _FMM3D_POINT = 2.3e4  # a proxy in FMM3D, for each digit of its tolerance past the first
@@ -39,7 +39,7 @@ class Costs:
             pair=slower,
             image=image,
             transfer=slower * (_M2L_ENTRY * tier.modes**2 + _M2L_MODE * tier.modes),
-            blob=_BLOB + 1.7 * tier.order**3,
+            blob=_BLOB + 0.9 * tier.order**3,
             cell=_CELL + _CELL_ENTRY * tier.order**3 * tier.modes,
             fmm3d_cell=_FMM3D_POINT * (-math.log10(tier.eps) - 1) * tier.proxies,
             proxies=tier.proxies,

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._jit import jit
 from ...parallel import Backlog, unmorton
+from ..kernels import jit_calling
+from ..lanes import LANES, as_lanes, load, store
 from .basis import Basis
 from .let import EssentialTree
 
@@ -17,7 +18,7 @@ _RUN = 96  # blobs per matrix product: enough for BLAS, few enough to stay in ca
 _LEAF_RUN = 256  # leaves at a time, which keeps their Chebyshev moments small in memory
 
 
-@jit
+@jit_calling(load)
 def _factors(
     blobs: np.ndarray, start: int, count: int, centre: np.ndarray, half: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -25,33 +26,32 @@ def _factors(
 
     The order and the precision are those of the `series`.
     """
-    order = series.shape[2] // 3
-    shape, real = (3, order, count), series.dtype
-    value, slope, curve = np.zeros(shape, real), np.zeros(shape, real), np.zeros(shape, real)
-    for axis in range(3):
-        t, dt, ddt = value[axis], slope[axis], curve[axis]
-        for b in range(count):
-            t[0, b] = 1.0
-            t[1, b] = (blobs[axis, start + b] - centre[axis]) / half[axis]
-            dt[1, b] = (blobs[3, start + b] / half[axis]) ** 2 / 6  # scales all derivatives by Faxén's factor
-        for k in range(2, order):
-            for b in range(count):
-                t[k, b] = 2 * t[1, b] * t[k - 1, b] - t[k - 2, b]
-                dt[k, b] = 2 * t[1, b] * dt[k - 1, b] - dt[k - 2, b] + 2 * t[k - 1, b] * dt[1, b]
-                ddt[k, b] = 2 * t[1, b] * ddt[k - 1, b] - ddt[k - 2, b] + 4 * dt[k - 1, b]
-    xy, z = np.empty((order * order, 2 * count), series.dtype), np.empty((order, 2 * count), series.dtype)
-    for i in range(order):
-        for b in range(count):
-            z[i, b], z[i, count + b] = value[2, i, b], curve[2, i, b]
-        for j in range(order):
-            first, second = xy[i * order + j, :count], xy[i * order + j, count:]
-            for b in range(count):
-                second[b] = value[0, i, b] * value[1, j, b]
-                first[b] = second[b] + curve[0, i, b] * value[1, j, b] + value[0, i, b] * curve[1, j, b]
-    return xy, z
+    order, width = series.shape[2] // 3, 2 * count
+    xy, along = np.empty((order * order, width), series.dtype), np.empty((3 * order, width), series.dtype)
+    for b in range(0, count, LANES):
+        left = count - b
+        for axis in range(3):
+            place = (load(blobs, axis * blobs.shape[1] + start + b, left) - centre[axis]) / half[axis]
+            radius = load(blobs, 3 * blobs.shape[1] + start + b, left) / half[axis]
+            x, faxen, zero = as_lanes(place, series), as_lanes(radius * radius / 6, series), as_lanes(0.0, series)
+            # T_k with its slope and curvature, both times Faxén's factor. T_-1 is T_1.
+            now, before = (zero + 1, zero, zero), (x, faxen, zero)
+            for k in range(order):
+                store(along, (axis * order + k) * width + b, left, now[0])
+                store(along, (axis * order + k) * width + count + b, left, now[2])
+                value, slope = 2 * x * now[0] - before[0], 2 * (x * now[1] + faxen * now[0]) - before[1]
+                now, before = (value, slope, 2 * x * now[2] + 4 * now[1] - before[2]), now
+        for i in range(order):
+            in_x, x_curve = load(along, i * width + b, left), load(along, i * width + count + b, left)
+            for j in range(order):
+                at, row = (order + j) * width + b, (i * order + j) * width + b
+                in_y, y_curve = load(along, at, left), load(along, at + count, left)
+                store(xy, row, left, (in_x + x_curve) * in_y + in_x * y_curve)
+                store(xy, row + count, left, in_x * in_y)
+    return xy, along[2 * order :]
 
 
-@jit
+@jit_calling(load)
 def _add_moments(
     blobs: np.ndarray,
     forces: np.ndarray,
@@ -61,41 +61,41 @@ def _add_moments(
     moments: np.ndarray,
 ) -> None:
     """Add the forces on each cell's range of blobs to its Chebyshev moments (cells, order², 3 order)."""
-    order = moments.shape[2] // 3
     for cell in range(len(ranges)):
         for start in range(ranges[cell, 0], ranges[cell, 1], _RUN):
             count = min(_RUN, ranges[cell, 1] - start)
             xy, z = _factors(blobs, start, count, centres[cell], half, moments)
-            loads = np.empty((3 * order, 2 * count), moments.dtype)
-            for row in range(3 * order):
-                force = forces[row % 3, start : start + count]
-                for side in (0, count):
-                    load, factor = loads[row, side : side + count], z[row // 3, side : side + count]
-                    for b in range(count):
-                        load[b] = factor[b] * force[b]
+            loads = np.empty((3 * len(z), 2 * count), moments.dtype)
+            for row in range(len(loads)):
+                for b in range(0, count, LANES):
+                    at, to, left = row // 3 * 2 * count + b, row * 2 * count + b, count - b
+                    force = as_lanes(load(forces, row % 3 * forces.shape[1] + start + b, left), moments)
+                    store(loads, to, left, force * load(z, at, left))
+                    store(loads, to + count, left, force * load(z, at + count, left))
             part = np.dot(xy, loads.T)
-            for row in range(order * order):
-                for column in range(3 * order):
-                    moments[cell, row, column] += part[row, column]
+            for at in range(0, part.size, LANES):
+                to, left = cell * part.size + at, part.size - at
+                store(moments, to, left, load(moments, to, left) + load(part, at, left))
 
 
-@jit
+@jit_calling(load)
 def _add_flows(
     blobs: np.ndarray, out: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, series: np.ndarray
 ) -> None:
     """The transpose of `_add_moments`: add each cell's Chebyshev series to its blobs' velocities."""
-    order = series.shape[2] // 3
     for cell in range(len(ranges)):
         for start in range(ranges[cell, 0], ranges[cell, 1], _RUN):
             count = min(_RUN, ranges[cell, 1] - start)
             xy, z = _factors(blobs, start, count, centres[cell], half, series)
             columns = np.dot(series[cell].T, xy)
-            for row in range(3 * order):
-                velocity = out[row % 3, start : start + count]
-                for side in (0, count):
-                    column, factor = columns[row, side : side + count], z[row // 3, side : side + count]
-                    for b in range(count):
-                        velocity[b] += column[b] * factor[b]
+            for axis in range(3):
+                for b in range(0, count, LANES):
+                    flow, to, left = as_lanes(0.0, series), axis * out.shape[1] + start + b, count - b
+                    for k in range(len(z)):
+                        at, row = k * 2 * count + b, (3 * k + axis) * 2 * count + b
+                        flow = flow + load(columns, row, left) * load(z, at, left)
+                        flow = flow + load(columns, row + count, left) * load(z, at + count, left)
+                    store(out, to, left, load(out, to, left) + as_lanes(flow, out))
 
 
 class Expansions:
