@@ -31,4 +31,4 @@ def test_the_last_index_is_the_limit():
         pytest.skip("this PETSc has 64-bit indices")
     assert index_overflow(2**31 - 1) is None
     with pytest.raises(InputError, match="--with-64-bit-indices"):
-        gmres_for(world())._build(2**31)
+        gmres_for(world())._build(2**31, 10)

@@ -40,7 +40,9 @@ if __name__ == "__main__":
         thirds = -np.diff(path[[0, turns // 3, 2 * turns // 3, -1], 0]) / (turns // 3 * TURN)
         study.note(f"{what}: µm/s upstream in each third of the run: {thirds.round(2).tolist()}")
         study.check(f"{what}: greatest height in µm", path[:, 2].max(), 1, 4)
-        if form == "resolved" and flagellum in WIDE:
+        if study.quick:
+            study.check(f"{what}: µm/s that it has gained against the flow", thirds[-1] - thirds[0], 1, 5)
+        elif form == "resolved" and flagellum in WIDE:
             study.check(f"{what}: µm/s upstream in the slower of the last two thirds", thirds[1:].min(), 0.3, 5)
         elif flagellum in NARROW:
             study.check(f"{what}: µm/s upstream on the whole", thirds.mean(), -5, 0)

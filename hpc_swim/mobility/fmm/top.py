@@ -118,8 +118,8 @@ class Fmm3dSum:
     """A `TopSum` through a few point forces in each cell, its proxies.
 
     flow(points, forces, eps) is FMM3D's sum of the boundary's `kernels` over all pairs of points, at their true
-    heights. It takes some 50 µs a point, on one rank. Where the other ranks would run out of work meanwhile, it gets
-    only the cells that are farthest apart, and it gets none in an inner product. The kernels sum the other pairs.
+    heights. It takes some 50 µs a point, on one rank. Where that would be much of a rank's work, it gets only the
+    cells that are farthest apart, and it gets none in an inner product. The kernels sum the other pairs.
     """
 
     def __init__(
