@@ -145,5 +145,7 @@ class ProductSeries:
         cheaper = sum(of_tree * other.error / TIERS[tier].error > allowed for other in TIERS[:tier])
         if cheaper < tier and product.tree is not None:
             self._next_tier, self._unchecked = cheaper, 0  # a guess, so the next product is checked too
-        elif history.skeleton_share < SKELETON_SHARE and error < tolerance / 4:
+        elif (
+            history.skeleton_share < SKELETON_SHARE and of_tree**2 + 4 * (error**2 - of_tree**2) < (tolerance / 2) ** 2
+        ):
             history.skeleton_share, self._unchecked = min(1.5 * history.skeleton_share, SKELETON_SHARE), 0

@@ -31,6 +31,7 @@ SINGLE_ERROR_PER_RADIUS = 2e-8  # of the cloud's extent, as positions are rounde
 _ALWAYS_DOUBLE = 700  # blobs; so few take under a millisecond, and a lone swimmer keeps its exact velocity
 
 SKELETON_SHARE = 0.25  # of the tolerance, at most: the error that skeletons are chosen for
+_LOOSEST = 0.2  # the tolerance of any inner product: past that, the residual that GMRES reports is no longer true
 _ROUGHEST = 0.02  # the most that it may be in any product
 _ROUGHEST_IN_TOUCH = 0.2  # of that, among bodies that nearly touch: there rougher skeletons slow GMRES down
 
@@ -275,7 +276,7 @@ class Product:
 
     def _tier_within(self, slack: float) -> Tier:
         """The cheapest. If a sum of the next is at hand, that serves instead."""
-        most = max(slack, 1.0) * TIERS[self.tier].error
+        most = max(min(slack, _LOOSEST / self.tolerance), 1.0) * TIERS[self.tier].error
         first = next(number for number, tier in enumerate(TIERS) if tier.error <= most)
         at_hand = self._fast_sum and self._fast_sum.tier
         return at_hand if at_hand and first < self.tier and at_hand == TIERS[first + 1] else TIERS[first]

@@ -17,6 +17,7 @@ from .settings import Fluid, Solver
 from .solve import BodySolver, Couplings, Solution
 from .system import Batch
 
+_FRESH_SHARE = 0.15  # for the second round's skeletons, as the first's small ones tell little about them
 _LOOSEST = 3e-4  # above this tolerance, the second round's extra products eat up the gain
 
 
@@ -40,6 +41,7 @@ class _TightenedSeries(ProductSeries):
     def tighten(self, factor: float) -> None:
         """Check the next product, at the tier that the last error calls for once the tolerance is `factor` of it."""
         self.is_rough, self._unchecked, self._next_tier = False, 0, None
+        self._history.skeleton_share = max(self._history.skeleton_share, _FRESH_SHARE)
         if self.backend == "fmm" and self._tree_error and self.tier is not None:
             allowed = factor * self._tolerance / 3 * TIERS[self.tier].error / self._tree_error
             self._next_tier = next((number for number, tier in enumerate(TIERS) if tier.error <= allowed), None)

@@ -62,7 +62,7 @@ def _factored(matrix: np.ndarray, signs: np.ndarray, error: float) -> tuple[np.n
     values, vectors = np.linalg.eigh(signs[:, None] * matrix)
     order = np.argsort(np.abs(values))
     kept = order[np.cumsum(values[order] ** 2) > error**2]
-    if not 0 < len(kept) < 0.4 * len(matrix):
+    if not 0 < len(kept) < 0.45 * len(matrix):
         return (matrix,)
     return signs[:, None] * vectors[:, kept] * values[kept], vectors[:, kept].T
 
@@ -190,7 +190,7 @@ class Basis:
         """(8 modes, modes): the children's multipoles, side by side, to their parent's (M2M); transposed, L2L."""
         half = self._fit @ chebyshev.chebvander((self._nodes - 1) / 2, self.order - 1)
         first = self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)
-        return np.vstack([signs[:, None] * first * signs for signs in self.signs])
+        return np.vstack([signs[:, None] * first * signs for signs in self.signs]).astype(self.tier.real)
 
     @cached_property
     def proxies(self) -> tuple[np.ndarray, np.ndarray]:
@@ -259,7 +259,7 @@ class Basis:
             for part, copy in zip(parts, copies, strict=True):
                 signs = self.signs[(copy < 0) @ [4, 2, 1], : len(part)]
                 total[: len(part), : len(part)] += signs[:, None] * part * signs
-            factors = (total,) if term else _factored(total, self.signs[7, : len(total)], self.tier.error / 2)
+            factors = (total,) if term else _factored(total, self.signs[7, : len(total)], 1.5 * self.tier.error)
             self._transfers[offset, laps, term] = tuple(each.astype(self.tier.real, order="C") for each in factors)
         return self._transfers[offset, laps, term]
 
