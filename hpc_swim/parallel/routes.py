@@ -25,7 +25,7 @@ class Route:
     def __init__(self, comm: Comm, destinations: np.ndarray) -> None:
         self._comm = comm
         if comm.size > 1:
-            self._order = np.argsort(destinations, kind="stable")
+            self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")  # by radix
             self._sent = np.bincount(destinations, minlength=comm.size)
             self._received = comm.swap_counts(self._sent)
 

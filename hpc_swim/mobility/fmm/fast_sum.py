@@ -81,5 +81,6 @@ class FastSum:
         counts["ghost blobs"] += tree.blobs.shape[1] - tree.halo.count
         counts["proxies"] += (known_cells + self._top.cells) * self.tier.proxies
         counts["FMM3D points"] += self._top.fmm3d_cells * self.tier.proxies * (not inner)
+        counts["top cells"] += self._top.cells
         counts["pairs"] += self._near.pair_count
         counts["transfers"] += sum(transfers.count for transfers in self._transfers)
