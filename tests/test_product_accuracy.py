@@ -161,3 +161,11 @@ def test_a_direct_sum_that_cannot_fit_is_refused(four_tiers, monkeypatch):
         Mobility(points, radii, backend="fmm", tolerance=1e-11)
     with pytest.raises(RunError, match=message):
         first_product(new_series(), points, radii, forces, 1e-7)
+
+
+def test_a_thin_box_starts_at_a_lower_tier_and_meets_the_tolerance_with_it():
+    rng, box = np.random.default_rng(0), [400, 400, 20]
+    points, forces = rng.uniform(0, box, (1500, 3)), rng.normal(size=(1500, 3))
+    fast, exact = (Mobility(points, 1.0, 1.0, "periodic", box, backend, 1e-3) for backend in ("fmm", "direct"))
+    assert error(fast.apply(forces), exact.apply(forces)) < 1e-3
+    assert fast._product.tier < product.tier_for(1e-3, make_domain("periodic", box))

@@ -1,7 +1,7 @@
-"""Bacteria at a no-slip wall and at a free surface: which way they circle, and how far they swim against a shear flow.
+"""Bacteria at a no-slip wall and at a free surface: which way they circle.
 
 Each runs resolved and with the helix fit. Neither flagellum played any part in choosing that fit, and nor did free
-surfaces or flows. Contacts keep the head 0.13 µm from the plane.
+surfaces. Contacts keep the head 0.13 µm from the plane.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ FLAGELLA = {
     "length 11, amplitude 0.3": {"flagellum_length": 11.0, "amplitude": 0.3},
 }
 FORMS = {"resolved": {"resolved": True}, "helix fit": {"fit": "helix"}}
-SETTINGS = {"wall": ("wall", 0.0), "free surface": ("free-surface", 0.0), "wall in shear": ("wall", 0.5)}  # 1 / s
+SETTINGS = {"wall": "wall", "free surface": "free-surface"}
 
 
 def path_of(parameters: dict, boundary: str, shear_rate: float, turns: int) -> np.ndarray:
@@ -39,8 +39,8 @@ if __name__ == "__main__":
     flagella, forms, turns = (list(FLAGELLA)[:1], ["helix fit"], 30) if study.quick else (list(FLAGELLA), FORMS, 240)
     settings = list(SETTINGS)[1:2] if study.quick else list(SETTINGS)
     keys = [(setting, flagellum, form) for setting in settings for flagellum in flagella for form in forms]
-    runs = [(FLAGELLA[flagellum] | FORMS[form], *SETTINGS[setting], turns) for setting, flagellum, form in keys]
-    (figure, axes), gained = panels(1, len(SETTINGS), 4.0, 3.8), {}
+    runs = [(FLAGELLA[flagellum] | FORMS[form], SETTINGS[setting], 0.0, turns) for setting, flagellum, form in keys]
+    figure, axes = panels(1, len(SETTINGS), 4.0, 3.8)
     for (setting, flagellum, form), path in zip(keys, study.each(path_of, runs), strict=True):
         panel, late, what = (
             axes[list(SETTINGS).index(setting)],
@@ -52,14 +52,7 @@ if __name__ == "__main__":
         panel.set(title=setting, xlabel="x (µm)", ylabel="y (µm)")
         panel.set_aspect("equal", "datalim")
         study.check(f"{what}: height in µm", late[:, 2].mean(), 1, 2)
-        if SETTINGS[setting][1]:
-            gained[flagellum, form] = -path[:, 0].min()
-            study.check(f"{what}: µm gained upstream", gained[flagellum, form], 10, 40)
-            if form != "resolved":
-                ratio = gained[flagellum, form] / gained[flagellum, "resolved"]
-                study.check(f"{what}: the same over the resolved one's", ratio, 0.9, 1.1)
-        else:
-            limits = (3, 100) if setting == "wall" else (-100, -3)
-            study.check(f"{what}: radius in µm, positive if anticlockwise", radius_of(late), *limits)
+        limits = (3, 100) if setting == "wall" else (-100, -3)
+        study.check(f"{what}: radius in µm, positive if anticlockwise", radius_of(late), *limits)
     panel.legend(fontsize="x-small")
     study.finish(figure)

@@ -42,7 +42,6 @@ def _check(comm: Comm, plan: Plan) -> None:
 
 def _columns(comm: Comm, plan: Plan, stepper: Stepper, state: State) -> Iterator[tuple[int, Solution]]:
     """The solution for each unit load, but for those on obstacles."""
-    _check(comm, plan)
     couplings = stepper.closeness.couplings(state, None)[0]
     if couplings is not None:
         couplings = replace(couplings, links=couplings.links.at_rest())
@@ -56,14 +55,16 @@ def _columns(comm: Comm, plan: Plan, stepper: Stepper, state: State) -> Iterator
 
 def mobility_matrix(comm: Comm, plan: Plan, stepper: Stepper, state: State) -> np.ndarray:
     """(6 bodies, 6 bodies) on all ranks. Collective."""
-    columns = {
-        n: in_input_order(comm, plan, state, s.velocities).ravel() for n, s in _columns(comm, plan, stepper, state)
-    }
-    return np.column_stack([columns.pop(n, np.zeros(6 * plan.body_count)) for n in range(6 * plan.body_count)])
+    _check(comm, plan)
+    matrix = np.zeros((6 * plan.body_count,) * 2)
+    for column, solution in _columns(comm, plan, stepper, state):
+        matrix[:, column] = in_input_order(comm, plan, state, solution.velocities).ravel()
+    return matrix
 
 
 def slip_mobility_matrix(comm: Comm, plan: Plan, stepper: Stepper, state: State) -> np.ndarray:
     """N Kᵀ M⁻¹, (6 bodies, 3 blobs) on all ranks: its rows are the blob forces of unit loads. Collective."""
+    _check(comm, plan)
     _check_room(comm, "slip mobility", 8 * 6 * plan.body_count * 3 * plan.blob_count, plan)
     matrix = np.zeros((6 * plan.body_count, 3 * plan.blob_count))
     orders = [np.argsort(comm.concatenate(group.indices)) for group in state.groups]

@@ -87,6 +87,10 @@ class Boundary(ABC):
         """Velocities (m, 3) of the blobs `targets` (m, 4) by FMM3D, as if none overlapped a source."""
         raise NotImplementedError
 
+    def flow_gain(self, domain: Domain) -> float:
+        """How many times as fast as usual random forces make the fluid flow, which lowers the relative error."""
+        return 1.0
+
     def near_kernels(self, domain: Domain) -> tuple[PairKernel, ...]:
         """The RPY tensor, and the share of the images in each of the domain's walls."""
         return self.kernels

@@ -78,6 +78,11 @@ class Periodic(Boundary):
     def direct_cost(self, single: bool) -> float:
         return EWALD_COST
 
+    def flow_gain(self, domain: Domain) -> float:
+        """In a thin box the flow is plane, and hardly decays. Fitted to the layer of scaling/product.py."""
+        thinnest, middle, _ = np.sort(domain.periods)
+        return min(float(np.sqrt(middle / thinnest)), 5.0)
+
     def plan_grid(self, cloud: Cloud, ranks: int, costs: Costs) -> Grid:
         return grid_filling(cloud, costs, LATTICE_COST * costs.transfer)
 
