@@ -203,12 +203,13 @@ class Iteration:
             goal, before = min(max(size / _CYCLE_GAIN, _CARRY_GAIN * task.goal), 0.99 * size), self.products
             found = self._by_gmres(task, estimate, size, goal, short=True)
             if found.left is None:
-                break
+                return (
+                    found if found.size <= task.goal else self._by_gmres(task, estimate, size, task.goal, short=False)
+                )
             estimate = Estimate(found.trial, found.motions, found.left)
             estimate = min(estimate, self._carried(estimate), key=partial(self._size, task))
             size, expected = self._size(task, estimate), size * _QUICK ** (self.products - before)
             quick = size < expected
-            del found
         if size <= task.goal:
             return Result(estimate.trial, estimate.motions, size, estimate.residual)
         return self._by_gmres(task, estimate, size, task.goal, short=False)
