@@ -98,3 +98,11 @@ def test_a_solve_with_compressed_bodies_gives_the_direct_sums_velocities():
     )
     assert np.linalg.norm(fast.velocities() - direct.velocities()) < 1e-3 * np.linalg.norm(direct.velocities())
     assert fast._tally.seconds["near pairs"] > 0
+
+
+def test_skeletons_in_a_small_box_are_chosen_with_its_images_in_mind():
+    swimmers = hs.Population(hs.Squirmer(b2=-1), count=32, seed=0)
+    fluid = hs.Fluid(boundary="periodic", box=[7.65] * 3)
+    simulation = hs.Simulation(hs.Case([swimmers], hs.Time(0.1, 1), fluid, hs.Solver(1e-3, "fmm")))
+    simulation.velocities()
+    assert 0 < simulation._tally.counts["pairs"] / simulation._stepper.effort.products < 27 * (32 * 42) ** 2

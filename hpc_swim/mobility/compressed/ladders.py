@@ -56,6 +56,13 @@ def _neighbours_of(
     return np.array([np.bincount(row.ravel(), minlength=len(_GAPS)) for row in bins])
 
 
+def _images(patches: int, radii: np.ndarray, domain: Domain) -> np.ndarray:
+    """(radii, bins): the neighbours past half a period, which nearest images miss, if that many are evenly spread."""
+    periods, edges = domain.periods[domain.periods > 0], radii[:, None] * (_GAPS + 0.5)
+    within = math.pi * edges**2 if len(periods) == 2 else 4 / 3 * math.pi * edges**3
+    return patches / periods.prod() * np.diff(within) * (edges[:, 1:] > periods.min(initial=np.inf) / 2)
+
+
 def count_neighbours(comm: Comm, placed: list[Placed], domain: Domain) -> list[np.ndarray]:
     """For each shape, (patches, bins): how many patches of other copies a patch has at each gap. Collective.
 
@@ -63,14 +70,14 @@ def count_neighbours(comm: Comm, placed: list[Placed], domain: Domain) -> list[n
     """
     centres = [copies.in_lab(np.array([patch.centre for patch in copies.shape.patches])) for copies in placed]
     radii = [np.array([patch.radius for patch in copies.shape.patches]) for copies in placed]
-    found = []
+    found, patches = [], comm.sum(sum(own.size // 3 for own in centres))
     for own, sizes in zip(centres, radii, strict=True):
         counts, sample = np.zeros((len(sizes), len(_GAPS))), own[:: len(own) // _SAMPLES + 1]
         for copy in sample:
             counts += sum(_neighbours_of(copy, sizes, *others, domain) for others in zip(centres, radii, strict=True))
         counts[:, -1] = len(sample)  # in place of those beyond the last bin
         counts = comm.sum(counts)
-        found.append(counts[:, :-1] / np.maximum(counts[:, -1:], 1))
+        found.append(np.maximum(counts[:, :-1] / np.maximum(counts[:, -1:], 1), _images(patches, sizes, domain)))
     return found
 
 
