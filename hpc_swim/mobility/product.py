@@ -84,9 +84,8 @@ class Product:
         self._domain, self._boundary, self._history = domain, boundary_of(domain), history or History()
         self.allowed_error = self._boundary.check_share * tolerance
         """On a sample."""
-        if tier is None and (tier := tier_for(tolerance, domain)) < len(TIERS):
-            tier = tier_for(tolerance * self._boundary.flow_gain(domain), domain)
-        self.tier = tier
+        gain = self._boundary.flow_gain(domain) if tier_for(tolerance, domain) < len(TIERS) else 1.0
+        self.tier = tier_for(gain * tolerance, domain) if tier is None else tier
         """An index into TIERS, or their number for the direct sum and for FMM3D on all blobs."""
         self.bodies_touch = False
         """The caller may say so, on all ranks, before the first product."""
