@@ -12,7 +12,8 @@ from .cost import DOUBLE_COST, Costs, tree_cost
 
 NARROWEST = 6.0  # cell width in blob radii: Faxén's operators magnify the error of cells narrower than this
 _TOP_SHARE = 0.03  # of one rank's work: the top cells are summed on one rank, so must not grow with the rank count
-_FMM3D_SHARE = 0.25  # of one rank's work, at most, where even the fewest top cells would take FMM3D longer
+_FMM3D_SHARE = 0.25  # of a product, at most, where even the fewest top cells would take FMM3D longer
+_MEANWHILE = 0.6  # of a rank's work: what it can do while it waits for the top cells' locals
 _MOST_TOP_CELLS = 1000  # in a periodic box, each of which needs a matrix in the lattice's table
 
 
@@ -150,7 +151,7 @@ def grid_around(cloud: Cloud, ranks: int, costs: Costs, top_cell_cost: float) ->
         tree = tree_cost(cloud.count, leaves, levels, periods, costs)
         if tree > 3 * least:
             break
-        given, top = _for_fmm3d(cells.far_cells, _FMM3D_SHARE * tree / ranks, costs, top_cell_cost)
+        given, top = _for_fmm3d(cells.far_cells, tree * min(_FMM3D_SHARE, _MEANWHILE / ranks), costs, top_cell_cost)
         if (total := tree + cells.far_cells * top_cell_cost) < least:
             cost = max(tree + top, top * ranks)  # all ranks wait for the one that sums the top cells
             best = _Candidate(cost, top, np.full(3, leaf * 2**levels), cells.shape, levels, leaves, given)
