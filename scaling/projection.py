@@ -1,6 +1,6 @@
 """A model, not a measurement: a product on 4,096 ranks, from the counts of a weak study on oversubscribed ranks.
 
-    python scaling/study.py weak --ranks 1 4 16 64 --swimmers 500 --steps 1 --warm-up 2 --tolerance 1e-3 \\
+    python scaling/study.py weak --ranks 1 8 64 --swimmers 500 --steps 1 --warm-up 2 --tolerance 1e-3 \\
         --output runs/counts
     python scaling/projection.py runs/counts
 
