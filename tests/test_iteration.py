@@ -6,7 +6,7 @@ from helpers import TESTS, error, python
 
 import hpc_swim as hs
 from hpc_swim.parallel import Comm
-from hpc_swim.solver import iteration, touching
+from hpc_swim.solver import cycles, iteration, touching
 from hpc_swim.solver.krylov import gmres_for, least_residual
 
 
@@ -39,7 +39,7 @@ def squirmers(tolerance):
 
 def test_solves_that_are_nearly_done_are_finished_with_fewer_products(monkeypatch):
     velocities, products = stepped(squirmers(1e-4), 14)
-    monkeypatch.setattr(iteration, "_NEARLY_DONE", 0)
+    monkeypatch.setattr(cycles, "_NEARLY_DONE", 0)
     monkeypatch.setattr(iteration, "_POLISH", 0)
     assert error(velocities, stepped(squirmers(1e-8), 14)[0]) < 1e-4
     assert sum(products[3:]) < 0.8 * sum(stepped(squirmers(1e-4), 14)[1][3:])
@@ -72,7 +72,7 @@ def test_few_contacts_and_a_wall_are_solved_in_fewer_products(monkeypatch):
 ON_RANKS = """
 import sys, numpy as np
 from test_iteration import *
-iteration.MANY_BLOBS = 0
+cycles.MANY_BLOBS = 0
 found = [stepped(case(1e-5), 2)[0] for case in (squirmers, pressed)]
 if found[0] is not None:
     np.save(f"{sys.argv[1]}/{hs.parallel.world().rank}", np.vstack(found))

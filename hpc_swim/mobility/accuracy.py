@@ -31,7 +31,7 @@ def _sample(comm: Comm, count: int) -> tuple[np.ndarray, float]:
     return chosen - offsets[comm.rank], math.sqrt(max(offsets[-1] / _SAMPLES, 1))
 
 
-def tree_share(product: Product, miss: float) -> float:
+def _tree_share(product: Product, miss: float) -> float:
     """How much of the last product's absolute error the tree made. Skeletons made the rest; the squares add up."""
     with product.tally.timing("accuracy check"):
         return min(miss, product.tree_miss(lambda count: _sample(product.comm, count)[0]))
@@ -85,7 +85,7 @@ def apply_checked(
             raise RunError("the forces on the blobs are not finite; reduce the loads, or choose other units")
         # The tree's share is only an estimate. Where a higher tier has not helped, the skeletons are tried too.
         stalled = bool(misses) and miss > _STALLED * misses[-1]
-        if size < math.inf and product.is_compressed and (stalled or tree_share(product, miss) < 0.7 * miss):
+        if size < math.inf and product.is_compressed and (stalled or _tree_share(product, miss) < 0.7 * miss):
             # The errors of distant skeletons, as in a dilute periodic box, fall only once a larger one is chosen.
             product.tighten_skeletons(miss / (size or miss) * (3 if miss > _STALLED * before_tightening else 1))
             before_tightening = miss
@@ -106,6 +106,7 @@ class ProductSeries:
         self._history = History()
         self._next_tier: int | None = None
         self._unchecked, self._checked = 0, ("", True)  # the method that the last check vouches for
+        self._tree_error = 0.0  # the tree's share in `error`
         self.backend: str | None = None
         """The method of the latest product: "direct", "fmm" or "fmm3d"."""
         self.tier: int | None = None
@@ -133,14 +134,16 @@ class ProductSeries:
         self._checked = product.backend, product.tree is None
         self.backend, self.tier, self.error = product.backend, product.tier, error
         self._next_tier, self._unchecked = product.tier, _CHECK_EVERY - 1
-        if product.backend == "fmm" and product.tier == start:
-            self._relax(product, error, self._comm.norm(velocities) or 1.0)
+        if product.backend == "fmm":
+            size = self._comm.norm(velocities) or 1.0
+            self._tree_error = _tree_share(product, error * size) / size
+            if product.tier == start:
+                self._relax(product, error)
         return velocities
 
-    def _relax(self, product: Product, error: float, size: float) -> None:
-        """Choose a cheaper tier, or looser skeletons, if the relative `error` of velocities of that norm allows."""
-        tier, tolerance, history = product.tier, 2 * product.allowed_error, self._history
-        of_tree = tree_share(product, error * size) / size
+    def _relax(self, product: Product, error: float) -> None:
+        """Choose a cheaper tier, or looser skeletons, if that relative error allows."""
+        tier, tolerance, history, of_tree = product.tier, 2 * product.allowed_error, self._history, self._tree_error
         allowed = min(tolerance / 3, math.sqrt(max((0.45 * tolerance) ** 2 - error**2 + of_tree**2, 0.0)))
         cheaper = sum(of_tree * other.error / TIERS[tier].error > allowed for other in TIERS[:tier])
         if cheaper < tier and product.tree is not None:

@@ -39,6 +39,8 @@ class Equations:
         """The motions at zero trial forces."""
         self.blob_counts = self.join([np.tile(system.blob_counts, system.count) for system in systems]).astype(int)
         """Of each body."""
+        self.starts = np.cumsum(self.blob_counts) - self.blob_counts
+        """Each body's first blob."""
         self.moving = self.join([np.full(s.count * len(s.blob_counts), not s.fixed) for s in systems]).astype(bool)
         """Whether each body is free to move."""
 
@@ -92,7 +94,7 @@ class Equations:
 
     def trial_if_alone(self) -> np.ndarray:
         """The solution if each body were alone in bulk."""
-        return self.join([np.broadcast_to(system.precondition(system.slip), system.shape) for system in self.systems])
+        return self.join([np.broadcast_to(system.trial_if_alone, system.shape) for system in self.systems])
 
     def precondition(self, velocities: np.ndarray, precision: float) -> np.ndarray:
         """Each body's own inverse, which is linear to that relative precision."""
@@ -135,5 +137,4 @@ class Equations:
 
     def body_squares(self, vector: np.ndarray) -> np.ndarray:
         """The sum of squares over each body's blobs."""
-        starts = 3 * (np.cumsum(self.blob_counts) - self.blob_counts)
-        return np.add.reduceat(vector * vector, starts) if len(starts) else np.zeros(0)
+        return np.add.reduceat(vector * vector, 3 * self.starts) if len(self.starts) else np.zeros(0)

@@ -134,9 +134,8 @@ class _PetscGmres:
             raise failure
         result, residual = solution.array_r * goal, ksp.getResidualNorm() * goal
         if ksp.getType() != "gmres" or ksp.getNormType() != module.KSP.NormType.UNPRECONDITIONED:
-            residual = self._comm.norm(
-                right.array_r * goal - operator(result)
-            )  # options chose a method that measures something else
+            # Options have chosen a method that measures something else.
+            residual = self._comm.norm(right.array_r * goal - operator(result))
         elif ksp.getConvergedReason() < 0 and residual <= goal:  # a breakdown, after which the estimate means nothing
             residual = np.nan
         return Outcome(result, residual, ksp.getIterationNumber())

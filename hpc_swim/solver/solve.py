@@ -16,8 +16,9 @@ from .blocks import Block
 from .constraints import Constraints, Unconstrained
 from .deforming import DeformingBlock
 from .equations import Equations
-from .iteration import LINK_SHARE, Iteration
+from .iteration import converged, guess_from
 from .krylov import gmres_for
+from .residuals import LINK_SHARE, Residuals
 from .settings import Fluid, Solver
 from .system import Batch, BatchSystem
 from .touching import Touching
@@ -79,7 +80,7 @@ class Blocks:
         if not len(batch.poses):
             return np.zeros_like(batch.loads)
         system = BatchSystem(batch, self.of(batch.species))
-        return system.carried + system.lab_velocities(system.driven + system.motion(system.precondition(system.slip)))
+        return system.carried + system.lab_velocities(system.driven + system.motion(system.trial_if_alone))
 
 
 def equations_of(blocks: Blocks, batches: Sequence[Batch]) -> Equations:
@@ -140,11 +141,11 @@ class BodySolver:
         with self._tally.timing("GMRES"):
             free = equations.driven + equations.response(trial)
             yardstick = Yardstick.of(self._comm, equations, free)
-            iteration = self._iteration(equations, rigid_copies(batches), couplings, free, yardstick)
-            constraints = iteration.constraints
+            residuals = self._residuals(equations, rigid_copies(batches), couplings, free, yardstick)
+            constraints = residuals.constraints
             motions = constraints.settled(free, LINK_SHARE * self._settings.tolerance)
-            result = iteration.converged(trial, motions, yardstick.scale, looseness)
-            trial, motions, guess = result.trial, result.motions, iteration.guess_from(result)
+            result = converged(residuals, self._gmres, trial, motions, yardstick.scale, looseness)
+            trial, motions, guess = result.trial, result.motions, guess_from(residuals, result)
 
         def for_all(found: list[np.ndarray], shape: Callable[[Species], tuple[int, ...]]) -> list[np.ndarray]:
             known = dict(zip(here, found, strict=True))
@@ -156,7 +157,7 @@ class BodySolver:
             for_all([system.carried + rows for system, rows in relative], lambda species: (len(species.parts), 6)),
             for_all(forces, lambda species: species.blobs.shape),
             for_all(equations.split(guess - equations.trial_if_alone()), lambda species: (species.blobs.size,)),
-            iteration.products,
+            residuals.products,
             result.size,
             constraints.contact_count,
             constraints.forces(motions),
@@ -169,14 +170,14 @@ class BodySolver:
         share = min(1.0, max(yardstick.evenness * yardstick.scale / (flowing or 1.0), 0.01))
         return self._series.at(equations.positions, equations.radii, share * self._settings.tolerance, copies)
 
-    def _iteration(
+    def _residuals(
         self,
         equations: Equations,
         copies: list[Copies],
         couplings: Couplings | None,
         free: np.ndarray,
         yardstick: Yardstick,
-    ) -> Iteration:
+    ) -> Residuals:
         """`free` estimates the motions that the bodies would have without their links."""
         comm, is_first = self._comm, True
         # Single blobs that slip exert no force, so the fluid may stand still until they meet.
@@ -198,7 +199,7 @@ class BodySolver:
                 product.bodies_touch = comm.any(len(couplings.touching))
                 if product.bodies_touch or constraints.has_links:
                     touching = Touching(equations, self._fluid, couplings.touching)
-        return Iteration(comm, self._settings, self._gmres, equations, constraints, touching, apply, flowing)
+        return Residuals(comm, self._settings, equations, constraints, touching, apply, flowing)
 
     def set_tolerance(self, tolerance: float) -> None:
         """For all later solves. The product's tier is chosen anew."""

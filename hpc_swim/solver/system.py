@@ -6,6 +6,7 @@ bulk tractions added, balances its loads and keeps its joints. What remains to b
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -95,6 +96,7 @@ class BatchSystem:
     def part(self, rows: np.ndarray) -> "BatchSystem":
         """For those swimmers alone."""
         part = copy.copy(self)
+        vars(part).pop("trial_if_alone", None)
         part._poses, part._clocks, part._turns, part._back, part.carried, part.driven = (
             array[rows] for array in (self._poses, self._clocks, self._turns, self._back, self.carried, self.driven)
         )
@@ -165,6 +167,11 @@ class BatchSystem:
     def precondition(self, velocities: np.ndarray, precision: float = 0.0) -> np.ndarray:
         """The blob forces that give these blob velocities to bodies that are alone and held still."""
         return self._by_part([block.solve(velocities[:, entries], precision) for block, entries in self._blocks])
+
+    @cached_property
+    def trial_if_alone(self) -> np.ndarray:
+        """(swimmers or 1, 3 blobs): the solution for bodies that feel no flow but their own."""
+        return self.precondition(self.slip)
 
     def motion(self, trial: np.ndarray) -> np.ndarray:
         """What trial forces add to `driven`."""

@@ -15,7 +15,7 @@ _MOST_BLOB_PAIRS = 2e6  # of two bodies; more would cost as much as the iteratio
 _DAMPING = 0.4  # for each partner, as the whole step would overshoot; tuned on the crowds of scaling/crowds.py
 _LOW = 2.0  # radii: a body with a blob's centre so near a wall is *low*, and meets its image
 _SWEEPS = 6  # of `solve`
-_ROUGH = 0.01  # the precision of their matrix products
+ROUGH = 0.01  # the precision of a preconditioner's matrix products, where they need not be linear
 
 
 class Touching:
@@ -38,12 +38,15 @@ class Touching:
         self._shares = np.repeat(1 / (1 + _DAMPING * np.bincount(pairs.ravel(), minlength=len(sizes))), sizes)
         self._is_low = np.repeat(low.any(axis=1), sizes)
         self._sum = _near_sum(part, fluid, pairs, low)
+        self._around: tuple[np.ndarray, Touching] | None = None
 
     def around(self, held: np.ndarray) -> "Touching":
         """Only the bodies that are `held` (bodies,), and their partners."""
         near = held.copy()
         near[self._pairs[held[self._pairs].any(axis=1)]] = True
-        return Touching(self._whole, self._fluid, self._pairs[near[self._pairs].all(axis=1)], near)
+        if self._around is None or not np.array_equal(near, self._around[0]):
+            self._around = near, Touching(self._whole, self._fluid, self._pairs[near[self._pairs].all(axis=1)], near)
+        return self._around[1]
 
     def _left(self, velocities: np.ndarray, trial: np.ndarray, motions: np.ndarray, precision: float) -> np.ndarray:
         """Of the velocities, after the trial that would give them in bulk. Only a wall changes a body's own flow."""
@@ -69,16 +72,12 @@ class Touching:
         free, mixer = self._whole.driven + self._whole.response(trial), Mixer(comm, np.ones(len(entries)))
         mixture = mixer.mixed_with(Estimate(np.zeros(len(entries)), known.motions[own], known.residual[entries]))
         for _ in range(_SWEEPS):
-            step, motions = equations.precondition(mixture.residual, _ROUGH), free.copy()
+            step, motions = equations.precondition(mixture.residual, ROUGH), free.copy()
             motions[own] += equations.response(mixture.trial + step)
             motions = settled(motions)[own]
-            left = self._left(mixture.residual, step, motions - mixture.motions, _ROUGH)
+            left = self._left(mixture.residual, step, motions - mixture.motions, ROUGH)
             mixture = mixer.mixed_with(Estimate(mixture.trial + step, motions, left))
-        trial[entries] += mixture.trial + equations.precondition(mixture.residual, _ROUGH)
-
-
-def _starts(equations: Equations) -> np.ndarray:
-    return np.cumsum(equations.blob_counts) - equations.blob_counts
+        trial[entries] += mixture.trial + equations.precondition(mixture.residual, ROUGH)
 
 
 def _at_walls(equations: Equations, fluid: Fluid) -> np.ndarray:
@@ -86,14 +85,14 @@ def _at_walls(equations: Equations, fluid: Fluid) -> np.ndarray:
     low = np.zeros((len(equations.blob_counts), len(fluid.domain.walls)), bool)
     for column, wall in zip(low.T, fluid.domain.walls, strict=True):
         column[:] = np.logical_or.reduceat(
-            wall.distances(equations.positions) < _LOW * equations.radii, _starts(equations)
+            wall.distances(equations.positions) < _LOW * equations.radii, equations.starts
         )
     return low
 
 
 def _near_sum(equations: Equations, fluid: Fluid, pairs: np.ndarray, low: np.ndarray) -> NearSum:
     """Between the pairs; and within the bodies that are `low` (bodies, walls), and with their images."""
-    counts, starts, positions, domain = equations.blob_counts, _starts(equations), equations.positions, fluid.domain
+    counts, starts, positions, domain = equations.blob_counts, equations.starts, equations.positions, fluid.domain
     centroids = np.add.reduceat(positions, starts) / counts[:, None]
     pairs = np.vstack([pairs, np.outer(np.flatnonzero(low.any(axis=1)), [1, 1])])
     terms = np.column_stack([np.ones(len(pairs), bool), low[pairs].all(axis=1)])

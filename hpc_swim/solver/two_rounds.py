@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..mobility import TIERS, Product, ProductSeries, Tally
-from ..mobility.accuracy import tree_share
 from ..parallel import Comm
-from .iteration import MANY_BLOBS
+from .cycles import MANY_BLOBS
 from .settings import Fluid, Solver
 from .solve import BodySolver, Couplings, Solution
 from .system import Batch
@@ -25,18 +24,14 @@ class _TightenedSeries(ProductSeries):
     """Products whose tolerance drops between the rounds."""
 
     is_rough = False
-    _tolerance, _tree_error = math.inf, 0.0
+    _tolerance = math.inf
 
     def apply_first(self, product: Product, forces: np.ndarray) -> np.ndarray:
         self._tolerance = product.tolerance
         if self.is_rough and product.backend == "fmm" and self.error is None:
             # Large clouds cancel more than a first tier allows for, and a guess is not worth repeating a product.
             product.tier, product.tolerance = product.tier + 1, 2 * product.tolerance
-        velocities = super().apply_first(product, forces)
-        if self.is_rough and self.error:
-            size = self._comm.norm(velocities) or 1.0
-            self._tree_error = tree_share(product, self.error * size) / size
-        return velocities
+        return super().apply_first(product, forces)
 
     def tighten(self, factor: float) -> None:
         """Check the next product, at the tier that the last error calls for once the tolerance is `factor` of it."""
