@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import jit
 from ..domain import Domain
-from ..parallel import Comm, Neighbourhood, unsorted
+from ..parallel import Comm, Neighbourhood
 
 _BOULDER = 3.0  # a sphere this many times the mean radius would make the cells too coarse
 _MOST_BOULDERS = 256  # each is tried against every other sphere
@@ -14,15 +14,16 @@ class Cells:
     """Points (n, 3) of all ranks, regrouped so that those within `cutoff` lie in adjacent cells. Collective.
 
     Cell c holds the gathered rows `starts[c]:starts[c + 1]`, and `around[c]` lists its neighbours, padded with -1.
-    Each point is `at_home` on one rank, which has all its neighbours too.
+    Each point is `at_home` on one rank, which has all its neighbours too. `order` is that of the rows among the
+    `neighbourhood`'s.
     """
 
     def __init__(self, comm: Comm, points: np.ndarray, cutoff: float, domain: Domain) -> None:
-        self._near = near = Neighbourhood(comm, points, cutoff or 1.0, domain)
+        self.neighbourhood = near = Neighbourhood(comm, points, cutoff or 1.0, domain)
         keys = near.keys(near.gather(points))
-        self._order = np.argsort(keys, kind="stable")
-        cells, starts = np.unique(keys[self._order], return_index=True)
-        self.starts, self.at_home = np.append(starts, len(keys)), near.at_home[self._order]
+        self.order = np.argsort(keys, kind="stable")
+        cells, starts = np.unique(keys[self.order], return_index=True)
+        self.starts, self.at_home = np.append(starts, len(keys)), near.at_home[self.order]
         self.around = np.empty((len(cells), 27), np.int32)
         for first in range(0, len(cells), 2**14):  # in runs, to save memory
             wanted = near.around(cells[first : first + 2**14])
@@ -31,11 +32,7 @@ class Cells:
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """From a row for each of this rank's points, to one for each point in its cells."""
-        return np.take(self._near.gather(rows), self._order, axis=0)
-
-    def give_back(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse of `gather`, which takes each point's row from its home."""
-        return self._near.give_back(unsorted(rows, self._order))
+        return np.take(self.neighbourhood.gather(rows), self.order, axis=0)
 
 
 def image_laps(domain: Domain, cutoff: float) -> np.ndarray:

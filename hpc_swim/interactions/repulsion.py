@@ -1,66 +1,75 @@
 """Soft repulsion between spheres (n, 4), summed over all ranks and over all periodic images within its reach."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._jit import jit
+from .._jit import formula, jit
 from ..domain import Domain
-from ..parallel import Comm
+from ..parallel import Comm, unsorted
+from .clusters import Clusters
 from .neighbours import Cells, image_laps
+
+_CLUSTER_WIDTH = 1.25  # of the farthest that two spheres' centres may be apart and still push
+
+
+@formula
+def _offset(spheres: np.ndarray, i: int, others: np.ndarray, j: int, move: Any, reach: float) -> tuple[Any, bool]:
+    """From sphere j of the `others`, once it is moved, to sphere i; and whether their gap is below `reach`."""
+    x = spheres[i, 0] - others[j, 0] - move[0]
+    y = spheres[i, 1] - others[j, 1] - move[1]
+    z = spheres[i, 2] - others[j, 2] - move[2]
+    return (x, y, z), x * x + y * y + z * z < (spheres[i, 3] + others[j, 3] + reach) ** 2
+
+
+@formula
+def _add_push(out: np.ndarray, i: int, offset: Any, touch: float, length: float, yukawa: bool) -> None:
+    r = max(math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2), 1e-60)
+    push = math.exp(-max(r - touch, 0.0) / length) / (length * r)
+    if yukawa:
+        push *= (r + length) / (r * r)
+    for m in range(3):
+        out[i, m] += push * offset[m]
+    for entry in range(out.shape[1] - 3):
+        out[i, 3 + entry] -= offset[entry // 3] / 2 * push * offset[entry % 3]
+
+
+@formula
+def _lattice_move(bounds: np.ndarray, one: int, other: int, periods: np.ndarray, images: np.ndarray, image: int) -> Any:
+    """That puts the `other` cluster at that image, counted from the nearest."""
+    if not periods[0] + periods[1] + periods[2] > 0:
+        return 0.0, 0.0, 0.0
+    x = np.rint((bounds[one, 0] - bounds[other, 0]) / (periods[0] or 1.0)) + images[image, 0]
+    y = np.rint((bounds[one, 1] - bounds[other, 1]) / (periods[1] or 1.0)) + images[image, 1]
+    z = np.rint((bounds[one, 2] - bounds[other, 2]) / (periods[2] or 1.0)) + images[image, 2]
+    return periods[0] * x, periods[1] * y, periods[2] * z
 
 
 @jit
-def _sum_pushes(
-    spheres: np.ndarray,
-    labels: np.ndarray,
-    wanted: np.ndarray,
-    starts: np.ndarray,
-    around: np.ndarray,
-    periods: np.ndarray,
-    images: np.ndarray,
-    yukawa: bool,
-    length: float,
-    reach: float,
-    moments: bool,
-) -> np.ndarray:
-    out = np.zeros((len(spheres), 12 if moments else 3))
-    periodic = periods[0] + periods[1] + periods[2] > 0
-    per_length = (1 / (periods[0] or 1.0), 1 / (periods[1] or 1.0), 1 / (periods[2] or 1.0))
+def _add_pushes(out: np.ndarray, spheres: np.ndarray, clusters: Any, search: Any, law: Any) -> None:
+    """Of two close clusters, only the spheres within reach of the other's bound are tried with one another."""
+    (bounds, labels, firsts, lasts), (wanted, starts, around, periods, images) = clusters, search
+    (yukawa, length, reach), near = law, np.empty(len(spheres), np.int64)
     for cell in range(len(around)):
-        for i in range(starts[cell], starts[cell + 1]):
-            for other in around[cell]:
-                if other < 0 or not wanted[i]:
-                    continue
-                for j in range(starts[other], starts[other + 1]):
-                    if labels[i] == labels[j] and not periodic:
-                        continue
-                    touch = spheres[i, 3] + spheres[j, 3]
+        for one in range(starts[cell], starts[cell + 1]):
+            for slot in range(around.shape[1] if wanted[one] else 0):
+                beside = around[cell, slot]
+                for other in range(starts[beside], starts[beside + 1] if beside >= 0 else 0):
                     for image in range(len(images)):
-                        x = spheres[i, 0] - spheres[j, 0]
-                        y = spheres[i, 1] - spheres[j, 1]
-                        z = spheres[i, 2] - spheres[j, 2]
-                        if periodic:
-                            mx = periods[0] * (np.rint(x * per_length[0]) + images[image, 0])
-                            my = periods[1] * (np.rint(y * per_length[1]) + images[image, 1])
-                            mz = periods[2] * (np.rint(z * per_length[2]) + images[image, 2])
-                            if labels[i] == labels[j] and not (mx or my or mz):
-                                continue
-                            x, y, z = x - mx, y - my, z - mz
-                        square = x * x + y * y + z * z
-                        if square < (touch + reach) ** 2:
-                            r = max(math.sqrt(square), 1e-60)
-                            push = math.exp(-max(r - touch, 0.0) / length) / (length * r)
-                            if yukawa:
-                                push *= (r + length) / (r * r)
-                            out[i, 0] += push * x
-                            out[i, 1] += push * y
-                            out[i, 2] += push * z
-                            if moments:
-                                for m, arm in enumerate((x, y, z)):
-                                    for n, along in enumerate((x, y, z)):
-                                        out[i, 3 + 3 * m + n] -= arm / 2 * push * along
-    return out
+                        move = _lattice_move(bounds, one, other, periods, images, image)
+                        is_itself = labels[one] == labels[other] and not (move[0] or move[1] or move[2])
+                        if is_itself or not _offset(bounds, one, bounds, other, move, reach)[1]:
+                            continue
+                        count = 0
+                        for j in range(firsts[other], lasts[other]):
+                            near[count] = j
+                            count += _offset(bounds, one, spheres, j, move, reach)[1]
+                        for i in range(firsts[one], lasts[one]):
+                            for place in range(count if _offset(spheres, i, bounds, other, move, reach)[1] else 0):
+                                offset, is_close = _offset(spheres, i, spheres, near[place], move, reach)
+                                if is_close:
+                                    _add_push(out, i, offset, spheres[i, 3] + spheres[near[place], 3], length, yukawa)
 
 
 def repulsion(
@@ -79,8 +88,15 @@ def repulsion(
     Spheres of one label ignore one another, but not one another's periodic images. With `moments`, nine more
     columns hold Σ arm ⊗ force, with arms from the sphere's centre halfway to its partner's.
     """
-    cutoff = 2 * comm.max(float(spheres[:, 3].max(initial=0.0))) + reach
-    cells = Cells(comm, spheres[:, :3], cutoff, domain)
+    width = _CLUSTER_WIDTH * (2 * comm.max(float(spheres[:, 3].max(initial=0.0))) + reach)
+    own = Clusters.of(spheres, labels, width or 1.0)
+    cutoff = 2 * comm.max(float(own.bounds[:, 3].max(initial=0.0))) + reach
+    cells = Cells(comm, own.bounds[:, :3], cutoff, domain)
+    members, counts = cells.neighbourhood.of_members(own.counts), cells.neighbourhood.gather(own.counts)
+    lasts = np.cumsum(counts)
+    clusters = cells.gather(own.bounds), cells.gather(own.labels), (lasts - counts)[cells.order], lasts[cells.order]
     search = cells.at_home, cells.starts, cells.around, domain.periods, image_laps(domain, cutoff)
-    law = yukawa, length, reach, moments
-    return cells.give_back(_sum_pushes(cells.gather(spheres), cells.gather(labels), *search, *law))
+    gathered = members.gather(own.members)
+    out = np.zeros((len(gathered), 12 if moments else 3))
+    _add_pushes(out, gathered, clusters, search, (bool(yukawa), float(length), float(reach)))
+    return unsorted(members.give_back(out), own.order)

@@ -1,10 +1,11 @@
 """The product blob by blob, at a cost that grows with the square of their number."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Comm
+from ..parallel import Backlog, Chore, Comm
 from .boundaries import Boundary, Share
 from .cloud import Cloud
 from .fmm import Tier
@@ -79,5 +80,6 @@ class FewPoints:
     single: bool
     tree: None = None
 
-    def apply(self, forces: np.ndarray, inner: bool = False) -> np.ndarray:
+    def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray:
+        Backlog(chores).finish()
         return np.ascontiguousarray(self.direct.apply(forces, self.single))

@@ -3,25 +3,29 @@
 from .backlog import Backlog, Chore
 from .comm import Comm, as_comm
 from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
+from .halo import Halo, add_to_columns, from_columns
 from .launch import launched_ranks, mpi_library, mpi_self, postpone_mpi, world
 from .node import memory_per_rank, node_memory
 from .partition import Neighbourhood, curve_owners, splitters
 from .partners import Partners
-from .routes import Lookup, Route, unsorted
+from .routes import Lookup, Route, runs, unsorted
 
 __all__ = [
     "MORTON_BITS",
     "Backlog",
     "Chore",
     "Comm",
+    "Halo",
     "Lookup",
     "Neighbourhood",
     "Partners",
     "Route",
+    "add_to_columns",
     "as_comm",
     "block_keys",
     "cell_keys",
     "curve_owners",
+    "from_columns",
     "launched_ranks",
     "memory_per_rank",
     "morton",
@@ -29,6 +33,7 @@ __all__ = [
     "mpi_self",
     "node_memory",
     "postpone_mpi",
+    "runs",
     "splitters",
     "unmorton",
     "unsorted",

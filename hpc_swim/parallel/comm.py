@@ -127,7 +127,8 @@ class Comm:
             return rows
         offsets = self.offsets(len(rows))
         result = np.empty((offsets[-1], *rows.shape[1:]), rows.dtype)
-        with self._traffic(self.size - 1, result.nbytes), _row_type(result) as row:
+        row = _row_type(result)
+        with self._traffic(self.size - 1, result.nbytes):
             self.mpi.Allgatherv(
                 [np.ascontiguousarray(rows), len(rows), row], [result, np.diff(offsets), offsets[:-1], row]
             )
@@ -144,17 +145,13 @@ class Comm:
         self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, meanwhile: Backlog | None = None
     ) -> np.ndarray:
         """Send runs of contiguous rows to the ranks in turn, given the counts both ways."""
-        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        row_size = rows.itemsize * math.prod(rows.shape[1:])
-        if row_size:
-            away = np.delete(sent, self.rank)
-            with self._traffic(np.count_nonzero(away), int(away.sum()) * row_size), _row_type(rows) as row:
-                self._collective(
-                    "Alltoallv",
-                    meanwhile,
-                    [rows, sent, np.cumsum(sent) - sent, row],
-                    [result, received, np.cumsum(received) - received, row],
-                )
+        ends, their_ends = sent.cumsum(), received.cumsum()
+        result = np.empty((their_ends[-1], *rows.shape[1:]), rows.dtype)
+        if size := _row_size(rows):
+            row, staying = _row_type(rows), int(sent[self.rank])
+            given, taken = [rows, sent, ends - sent, row], [result, received, their_ends - received, row]
+            with self._traffic(np.count_nonzero(sent) - bool(staying), (len(rows) - staying) * size):
+                self._collective("Alltoallv", meanwhile, given, taken)
         return result
 
     def shift(self, rows: np.ndarray, step: int, meanwhile: Backlog | None = None) -> np.ndarray:
@@ -166,7 +163,8 @@ class Comm:
         return self._pass(rows, partner, partner)
 
     def _pass(self, rows: np.ndarray, target: int, source: int, meanwhile: Backlog | None = None) -> np.ndarray:
-        with self._traffic(1, rows.nbytes) as MPI, _row_type(rows) as row:
+        row = _row_type(rows)
+        with self._traffic(1, rows.nbytes) as MPI:
             sending = self.mpi.Isend([rows, len(rows), row], target, TAG)
             status = MPI.Status()
             self._work_until(lambda: self.mpi.Iprobe(source, TAG), meanwhile)
@@ -227,11 +225,17 @@ def as_comm(comm: Any) -> Comm:
     return Comm(comm)
 
 
-@contextmanager
-def _row_type(rows: np.ndarray) -> Iterator[Any]:
-    """An MPI type for one row, so that counts stay far below the limit of a C int."""
+@cache
+def _bytes_type(size: int) -> Any:
     from mpi4py import MPI
 
-    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
-    yield row
-    row.Free()
+    return MPI.BYTE.Create_contiguous(size).Commit()
+
+
+def _row_size(rows: np.ndarray) -> int:
+    return rows.itemsize * math.prod(rows.shape[1:])
+
+
+def _row_type(rows: np.ndarray) -> Any:
+    """An MPI type for one row, so that counts stay far below the limit of a C int."""
+    return _bytes_type(_row_size(rows))

@@ -1,11 +1,13 @@
 """Sharing out space along a Morton curve."""
 
+import copy
+
 import numpy as np
 
 from ..domain import Domain
 from .comm import Comm
 from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
-from .routes import Route
+from .routes import Route, runs
 
 
 def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -82,6 +84,14 @@ class Neighbourhood:
         low, high = np.maximum(cells - 1, 0), np.minimum(cells + 1, last)
         lowest, highest = np.searchsorted(cuts, [morton(low), morton(high)], side="right")
         return (lowest != highest) | (((cells == 0) | (cells == last)) & self._periodic).any(axis=1)
+
+    def of_members(self, counts: np.ndarray) -> "Neighbourhood":
+        """Whose `gather` and `give_back` take so many rows for each point, which stay together."""
+        members, sent = copy.copy(self), counts[self._rows]
+        members._count, members._rows = int(counts.sum()), runs((np.cumsum(counts) - counts)[self._rows], sent)
+        members._route = self._route.repeated(sent, arrived := self._route.forward(sent))
+        members.at_home = np.repeat(self.at_home, arrived)
+        return members
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the caller's points in, rows of the points and copies that came to this rank out."""

@@ -9,11 +9,25 @@ from .backlog import Backlog
 from .comm import Comm
 
 
-def unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Undo `rows[order]`. NumPy takes whole rows several times faster than it scatters them."""
+def runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """So many consecutive indices from each start, end to end."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts + counts - ends, counts) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    return np.take(rows, places, axis=0)
+    return places
+
+
+def unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Undo `rows[order]`. NumPy takes whole rows several times faster than it scatters them."""
+    return np.take(rows, _inverse(order), axis=0)
+
+
+def _taken(rows: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    return np.ascontiguousarray(rows) if order is None else np.take(rows, order, axis=0)
 
 
 class Route:
@@ -25,32 +39,36 @@ class Route:
     def __init__(self, comm: Comm, destinations: np.ndarray) -> None:
         self._comm = comm
         if comm.size > 1:
-            self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")  # by radix
-            self._sent = np.bincount(destinations, minlength=comm.size)
+            self._plan(destinations.astype(np.min_scalar_type(comm.size)))
             self._received = comm.swap_counts(self._sent)
+
+    def _plan(self, destinations: np.ndarray) -> None:
+        """Rows that are in order already, as most are, go without a copy."""
+        self._destinations, self._sent = destinations, np.bincount(destinations, minlength=self._comm.size)
+        in_order = (destinations[1:] >= destinations[:-1]).all()
+        self._order = None if in_order else np.argsort(destinations, kind="stable")  # by radix
+        self._places = None if self._order is None else _inverse(self._order)
 
     def forward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
         """Send a row to each destination, and return those that arrive."""
         if self._comm.size == 1:
             return rows
-        return self._comm.exchange(np.take(rows, self._order, axis=0), self._sent, self._received, meanwhile)
+        return self._comm.exchange(_taken(rows, self._order), self._sent, self._received, meanwhile)
 
     def backward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
         """Return one row for each that arrived, to the place that it came from."""
         if self._comm.size == 1:
             return rows
         returned = self._comm.exchange(np.ascontiguousarray(rows), self._received, self._sent, meanwhile)
-        return unsorted(returned, self._order)
+        return _taken(returned, self._places)
 
-    def select(self, sent: np.ndarray, arrived: np.ndarray) -> "Route":
-        """The route of some rows only, given a mask over them at either end. Not collective."""
-        part, size = copy.copy(self), self._comm.size
-        if size > 1:
-            kept = sent[self._order]
-            part._order = (np.cumsum(sent) - 1)[self._order[kept]]
-            part._sent = np.bincount(np.repeat(np.arange(size), self._sent)[kept], minlength=size)
-            part._received = np.bincount(np.repeat(np.arange(size), self._received)[arrived], minlength=size)
-        return part
+    def repeated(self, sent: np.ndarray, arrived: np.ndarray) -> "Route":
+        """With so many rows in the place of each, as counted at either end. A mask selects rows. Not collective."""
+        route = copy.copy(self)
+        if self._comm.size > 1:
+            route._plan(np.repeat(self._destinations, sent))
+            route._received = np.diff(np.append(0, np.cumsum(arrived))[np.append(0, np.cumsum(self._received))])
+        return route
 
 
 class Lookup:

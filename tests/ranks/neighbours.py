@@ -16,11 +16,16 @@ for seed in range(40):
     count, sides = random.choice([1, 2, 120]), random.choice([0.9, 1.5, 2.5, 3.5, 9.0], 3)  # 0 to many cells across
     spheres = np.column_stack([random.uniform(-0.4, 1.4, (count, 3)) * sides, random.uniform(0.05, 0.2, count)])
     labels, own = random.integers(0, 50, count), random.integers(0, comm.size, count) == comm.rank
+    if seed % 4 > 1:  # bodies of many sizes, some of which span several clusters or the whole box
+        labels = np.sort(labels) // 4
+        spheres[:, :3] = spheres[labels % count, :3] + random.normal(size=(count, 3)) * labels[:, None] / 20
     domain = make_domain("periodic", sides) if seed % 2 else make_domain("none")
 
     laps = np.array(list(itertools.product(range(-3, 4), repeat=3)) if seed % 2 else [[0, 0, 0]])
-    apart = spheres[:, None, None, :3] - spheres[:, None, :3] - laps * sides
-    others = (labels != labels[:, None])[..., None] | laps.any(axis=1)
+    apart = spheres[:, None, None, :3] - spheres[:, None, :3]
+    laps = laps + np.rint(apart / sides) * (seed % 2)
+    apart = apart - laps * sides
+    others = (labels != labels[:, None])[..., None] | laps.any(axis=3)
     distances = np.linalg.norm(apart, axis=3) + ~others
     gaps = distances - (spheres[:, 3] + spheres[:, 3:])[..., None]
     pushes = np.exp(-np.maximum(gaps, 0) / length) / (length * distances) * (gaps < reach) * others

@@ -31,7 +31,7 @@ for seed in range(20):
 
     route = Route(comm, keys % comm.size)
     arrived = route.forward(keys)
-    part = route.select(keys % 7 < 3, arrived % 7 < 3)
+    part = route.repeated(keys % 7 < 3, arrived % 7 < 3)
     assert np.array_equal(part.forward(keys[keys % 7 < 3]), arrived[arrived % 7 < 3])
     assert np.array_equal(part.backward(arrived[arrived % 7 < 3]), keys[keys % 7 < 3])
 

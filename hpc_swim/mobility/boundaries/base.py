@@ -1,13 +1,13 @@
 """What the product asks of a boundary."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...domain import Domain
-from ...parallel import Comm
+from ...parallel import Chore, Comm
 from ..cloud import Cloud
 from ..fmm import Costs, EssentialTree, Grid, Tier, TopSum
 from ..fmm3d import Sources
@@ -28,7 +28,7 @@ class PointSum(Protocol):
     @property
     def tier(self) -> Tier: ...
 
-    def apply(self, forces: np.ndarray, inner: bool = False) -> np.ndarray: ...
+    def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray: ...
 
 
 class Share(NamedTuple):

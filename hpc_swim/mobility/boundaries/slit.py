@@ -4,12 +4,13 @@ Its mobility is that of the lower wall alone, plus the images in the upper wall 
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from ...domain import Domain, PeriodicHalfSpace
-from ...parallel import Comm
+from ...parallel import Chore, Comm
 from ..cloud import Cloud
 from ..fmm import Tier
 from ..tiles import PairKernel
@@ -52,11 +53,11 @@ class SlitSum:
             self._waves = reflections_of(cloud.domain, 2 * tier.error)
             self._sampling = Sampling(self._waves, blobs.T)
 
-    def apply(self, forces: np.ndarray, inner: bool = False) -> np.ndarray:
+    def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray:
         with self._tally.timing("reflections"):
             moments = self._comm.sum(self._sampling.moments(forces.T).view(float)).view(complex)
             reflected = self._sampling.flow(self._waves.answer(moments)).T
-        return self._lower.apply(forces, inner) + self._upper.apply(forces * FLIP, inner) * FLIP + reflected
+        return self._lower.apply(forces, inner, chores) + self._upper.apply(forces * FLIP, inner) * FLIP + reflected
 
 
 class TwoWalls(PeriodicWall):

@@ -7,16 +7,17 @@
 Each part is symmetric, as the mobility is.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._jit import jit
-from ...parallel import Backlog, Comm
+from ...parallel import Chore, Comm, Halo, add_to_columns, from_columns
 from ..boundaries import PointSum
 from ..cloud import Cloud
-from ..fmm import Halo, NearField, PairList
+from ..fmm import PairList, PairSums
 from ..tiles import PairKernel
 from ..timing import Tally
 from .copies import Placed
@@ -25,24 +26,6 @@ from .near_pairs import Patches, find_corrections
 from .stand_ins import LooseBlobs, Skeletons
 
 _SINGLE_ABOVE = 2e-6  # the skeletons' error from which single precision serves for near pairs and own flows
-
-
-@jit
-def _to_columns(rows: np.ndarray, places: np.ndarray, columns: np.ndarray) -> None:
-    """Add rows (n, 3) to the columns at those places."""
-    for row in range(len(rows)):
-        for axis in range(3):
-            columns[axis, places[row]] += rows[row, axis]
-
-
-@jit
-def _from_columns(columns: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The transpose of `_to_columns`."""
-    rows = np.empty((len(places), len(columns)))
-    for row in range(len(places)):
-        for axis in range(len(columns)):
-            rows[row, axis] = columns[axis, places[row]]
-    return rows
 
 
 class InTree(NamedTuple):
@@ -85,8 +68,8 @@ class CompressedSum:
             self._firsts = (self._halo.own.start + ends[:-1]).tolist()
             points, self._of_blobs, self._of_tree = self._laid_out(len(blobs))
             self._halo.fetch_ghosts(points)
-            self._near = NearField(comm, points, kernels, lists, tally)
-        self._in_tree = _from_columns(points, self._of_tree)
+            self._near = PairSums.of(kernels, points, lists)
+        self._in_tree = from_columns(points, self._of_tree)
         self._in_tree[:, :3] = cloud.domain.wrapped(self._in_tree[:, :3])
         self._far = fast_sum(self._in_tree)
         self.tree, self.tier = self._far.tree, self._far.tier
@@ -115,27 +98,33 @@ class CompressedSum:
             of_tree.append((starts + np.arange(group.in_tree)).ravel())
         return points, of_blobs, np.concatenate(of_tree)
 
-    def apply(self, forces: np.ndarray, inner: bool = False) -> np.ndarray:
+    def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray:
         """As `FastSum.apply`."""
         with self._tally.timing("skeletons"):
             groups, columns = list(zip(self._groups, self._firsts, strict=True)), np.zeros((3, self._halo.width))
-            _to_columns(np.ascontiguousarray(forces), self._of_blobs, columns)
+            add_to_columns(np.ascontiguousarray(forces), self._of_blobs, columns)
             own = [group.spread(columns, first) for group, first in groups]
-            columns = self._flows(columns, inner)
+            columns = self._flows(columns, inner, chores)
             for (group, first), itself in zip(groups, own, strict=True):
                 group.collect(columns, first, itself)
-            return _from_columns(columns, self._of_blobs)
+            return from_columns(columns, self._of_blobs)
 
-    def _flows(self, forces: np.ndarray, inner: bool) -> np.ndarray:
+    def _add_near(self, piece: int, forces: np.ndarray, flows: np.ndarray) -> None:
+        with self._tally.timing("near pairs"):
+            self._near.add(piece, forces, flows)
+
+    def _flows(self, forces: np.ndarray, inner: bool, chores: Iterable[Chore]) -> np.ndarray:
         """From the points' forces, which are overwritten, to their velocities: parts 1 and 2."""
-        self.latest, in_tree = None, _from_columns(forces, self._of_tree)
-        _to_columns(-2 * in_tree, self._of_tree, forces)  # with the opposite sign, near pairs take out the tree's share
+        self.latest, in_tree = None, from_columns(forces, self._of_tree)
+        add_to_columns(
+            -2 * in_tree, self._of_tree, forces
+        )  # with the opposite sign, near pairs take out the tree's share
         self._halo.fetch_ghosts(forces)
-        far, flows = self._far.apply(in_tree, inner), np.zeros(forces.shape)
-        with self._near.p2p(forces, flows) as chores:
-            Backlog(chores).finish()
+        flows = np.zeros(forces.shape)
+        near = (partial(self._add_near, piece, forces, flows) for piece in range(len(self._near.pieces)))
+        far = self._far.apply(in_tree, inner, chain(chores, near))
         self._tally.counts["pairs"] += self._near.pair_count
         self._halo.return_ghosts(flows)
-        _to_columns(far, self._of_tree, flows)
+        add_to_columns(far, self._of_tree, flows)
         self.latest = None if inner else InTree(self._in_tree, in_tree, far)
         return flows

@@ -8,9 +8,9 @@ from .basis import OCTANTS, Basis
 from .cost import DOUBLE_COST, Costs
 from .fast_sum import FastSum
 from .grid import NARROWEST, Grid, grid_around, grid_filling, grid_tiling
-from .let import EssentialTree, Halo
+from .let import EssentialTree
 from .m2l import add_transfers, by_offset
-from .p2p import NearField, PairList
+from .p2p import PairList, PairSums
 from .tiers import TIERS, Tier
 from .top import Fmm3dSum, TopSum, fmm3d_scale, laplace_potential, stokeslet_flow
 
@@ -26,9 +26,8 @@ __all__ = [
     "FastSum",
     "Fmm3dSum",
     "Grid",
-    "Halo",
-    "NearField",
     "PairList",
+    "PairSums",
     "Tier",
     "TopSum",
     "add_transfers",

@@ -1,10 +1,11 @@
 """The fast sum of one configuration: its tree and lists, which are built once and serve all its products."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...parallel import Comm
+from ...parallel import Backlog, Chore, Comm, Halo
 from ..cloud import Cloud
 from ..timing import Tally
 from .balance import Balance
@@ -12,9 +13,9 @@ from .basis import basis_for
 from .build import build_levels
 from .expansions import Expansions
 from .grid import Grid
-from .let import Deal, EssentialTree, Halo, Links
+from .let import Deal, EssentialTree, Links
 from .m2l import Transfers
-from .p2p import NearField, pair_lists
+from .p2p import NearField, PairSums, pair_lists
 from .passes import run_passes
 from .tiers import Tier
 from .top import TopLevel
@@ -58,17 +59,20 @@ class FastSum:
         self._expansions = Expansions(tree)
         self._transfers = [Transfers(tree, level.number, terms, tally) for level in tree.levels]
         lists = pair_lists(tree, near, terms, tier, cloud.smallest)
-        self._near = NearField(comm, tree.blobs, boundary.kernels, lists, tally)
+        self._near = NearField(comm, PairSums.of(boundary.kernels, tree.blobs, lists), tally)
         self._top = TopLevel(comm, tree, boundary.top_sum, boundary.top_phase, tally)
 
-    def apply(self, forces: np.ndarray, inner: bool = False) -> np.ndarray:
-        """Velocities (n, 3) from forces (n, 3) of order one. `inner` is as for a `TopSum`."""
-        tree = self.tree
+    def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray:
+        """Velocities (n, 3) from forces (n, 3) of order one. `inner` is as for a `TopSum`.
+
+        The caller's `chores` fill the waits too, and are all done in the end.
+        """
+        tree, chores = self.tree, iter(chores)
         basis = basis_for(self._comm, self.tier, tree.grid.aspect, self._kernels)
-        forces = tree.halo.with_ghosts(self._deal.forward(forces))
+        forces = tree.halo.with_ghosts(self._deal.forward(forces, Backlog(chores)), Backlog(chores))
         with self._balance.timing(), self._tally.timing("expansions"):
             passes = self._near, self._expansions, self._transfers, self._top
-            velocities = run_passes(tree, basis, *passes, forces, inner)
+            velocities = run_passes(tree, basis, *passes, forces, inner, chores)
         self._count(inner)
         return self._deal.backward(tree.halo.without_ghosts(velocities))
 
@@ -82,5 +86,5 @@ class FastSum:
         counts["proxies"] += (known_cells + self._top.cells) * self.tier.proxies
         counts["FMM3D points"] += self._top.fmm3d_cells * self.tier.proxies * (not inner)
         counts["top cells"] += self._top.cells
-        counts["pairs"] += self._near.pair_count
+        counts["pairs"] += self._near.own.pair_count
         counts["transfers"] += sum(transfers.count for transfers in self._transfers)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...parallel import Backlog, Comm, Lookup, Route, unsorted
+from ...parallel import Backlog, Comm, Halo, Lookup, Route, unsorted
 from .build import by_level, cell_codes, holders_of, on_level
 from .grid import Grid
 from .tree import Level
@@ -23,69 +23,11 @@ class Deal:
         self._order = np.argsort(keys, kind="stable")
         self.keys = keys[self._order]
 
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        return np.take(self._route.forward(rows), self._order, axis=0)
+    def forward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
+        return np.take(self._route.forward(rows, meanwhile), self._order, axis=0)
 
     def backward(self, rows: np.ndarray) -> np.ndarray:
         return self._route.backward(unsorted(rows, self._order))
-
-
-def _indices(ranges: np.ndarray) -> np.ndarray:
-    """The sorted union of ranges (n, 2)."""
-    ranges = np.unique(ranges[ranges[:, 1] > ranges[:, 0]], axis=0)
-    counts = ranges[:, 1] - ranges[:, 0]
-    return np.unique(np.repeat(ranges[:, 1] - np.cumsum(counts), counts) + np.arange(counts.sum()))
-
-
-class Halo:
-    """Puts the ghosts on either side of this rank's `count` blobs. Collective.
-
-    `needed` (n, 2) are ranges among all ranks' blobs, put end to end.
-    """
-
-    def __init__(self, comm: Comm, count: int, needed: np.ndarray) -> None:
-        offsets = comm.offsets(count)
-        first, last = offsets[comm.rank : comm.rank + 2]
-        self._first, self.count = first, count
-        self._ghosts = _indices(np.vstack([np.minimum(needed, first), np.maximum(needed, last)]))
-        lenders = np.searchsorted(offsets, self._ghosts, side="right") - 1
-        self._route = Route(comm, lenders)
-        self._lent = self._route.forward(self._ghosts) - first
-        below = int(np.searchsorted(self._ghosts, first))
-        self.own = slice(below, below + count)
-        self.neighbours = int(np.count_nonzero(np.bincount(lenders)))
-
-    def local(self, ranges: np.ndarray) -> np.ndarray:
-        """From indices among all ranks' sorted blobs to columns here. Not collective."""
-        return np.searchsorted(self._ghosts, ranges) + np.clip(ranges - self._first, 0, self.count)
-
-    @property
-    def width(self) -> int:
-        """Own blobs and ghosts."""
-        return self.count + len(self._ghosts)
-
-    def fetch_ghosts(self, columns: np.ndarray) -> None:
-        """Fill in the ghosts' columns from their owners'."""
-        ghosts = self._route.backward(np.ascontiguousarray(columns[:, self.own.start + self._lent].T))
-        columns[:, : self.own.start], columns[:, self.own.stop :] = np.split(ghosts.T, [self.own.start], axis=1)
-
-    def return_ghosts(self, columns: np.ndarray) -> None:
-        """The transpose of `fetch_ghosts`: the ghosts' velocities are added to their owners'."""
-        returned = self._route.forward(np.hstack([columns[:, : self.own.start], columns[:, self.own.stop :]]).T)
-        for axis in range(3 if len(returned) else 0):
-            columns[axis, self.own] += np.bincount(self._lent, returned[:, axis], self.count)
-
-    def with_ghosts(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each own blob to a column for each own blob and ghost."""
-        columns = np.empty((rows.shape[1], self.width))
-        columns[:, self.own] = rows.T
-        self.fetch_ghosts(columns)
-        return columns
-
-    def without_ghosts(self, columns: np.ndarray) -> np.ndarray:
-        """The transpose of `with_ghosts`, for velocities. It overwrites them."""
-        self.return_ghosts(columns)
-        return np.stack(list(columns[:, self.own]), axis=1)
 
 
 class Links:
@@ -110,7 +52,7 @@ class Links:
             here, keys = on_level(grid, above.number + 1, arrived)
             split = above.keys[above.split]
             slots = 8 * np.searchsorted(split, keys >> 3) + (keys & 7)
-            self._to_parents.append((route.select(sent, here), slots, len(split)))
+            self._to_parents.append((route.repeated(sent, here), slots, len(split)))
 
     def fetch(self, rows: list[np.ndarray], meanwhile: Backlog | None = None) -> list[np.ndarray]:
         """From a row for each own cell to a row for each known cell."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -28,10 +28,10 @@ class PairList:
     term: int
     single: bool
 
-    def starts(self, size: int) -> np.ndarray:
+    def starts(self, counts: np.ndarray, size: int) -> np.ndarray:
         """The first rows of pieces of about `size` pairs. A leaf's rows stay together, as they share tiles."""
         leaves = np.flatnonzero(np.diff(self.rows[:, 0], prepend=-1))
-        before = np.cumsum(np.append(0, pair_counts(self.rows)))[leaves]
+        before = np.cumsum(np.append(0, counts))[leaves]
         return leaves[np.unique(before // size, return_index=True)[1]]
 
 
@@ -50,40 +50,45 @@ def pair_lists(tree: EssentialTree, near: list[NearPairs], terms: int, tier: Tie
 
 
 @dataclass(frozen=True)
-class _Work:
-    """One rank's sums."""
+class PairSums:
+    """One rank's lists, in pieces. Nothing here communicates."""
 
     kernels: tuple[PairKernel, ...]
-    blobs: np.ndarray
+    blobs: np.ndarray  # (4, n): the rank's own and its ghosts
     rows: np.ndarray
     shifts: np.ndarray
     pieces: np.ndarray  # (pieces, 3): the first row, which kernel, whether in single precision
+    pair_count: int = 0
 
-    def add(self, piece: int, forces: np.ndarray, out: np.ndarray, tiles: list[np.ndarray]) -> None:
+    @staticmethod
+    def of(kernels: tuple[PairKernel, ...], blobs: np.ndarray, lists: list[PairList]) -> "PairSums":
+        counts = [pair_counts(pairs.rows) for pairs in lists]
+        total = sum(int(own.sum()) for own in counts)
+        size, pieces, first = max(total // _PIECES, _SMALLEST_PIECE), [], 0
+        for pairs, own in zip(lists, counts, strict=True):
+            pieces += [(first + start, pairs.term, pairs.single) for start in pairs.starts(own, size)]
+            first += len(pairs.rows)
+        rows, shifts = np.vstack([pairs.rows for pairs in lists]), np.vstack([pairs.shifts for pairs in lists])
+        return PairSums(kernels, blobs, rows, shifts, np.array(pieces, np.int64).reshape(-1, 3), total)
+
+    @cached_property
+    def _tiles(self) -> tuple[np.ndarray, np.ndarray]:
+        return new_tile(np.float64), new_tile(np.float32)
+
+    def add(self, piece: int, forces: np.ndarray, out: np.ndarray) -> None:
+        """Add that piece's velocities to `out`. Both arrays are (3, n)."""
         start, term, single = self.pieces[piece].tolist()
         rows = slice(start, self.pieces[piece + 1, 0] if piece + 1 < len(self.pieces) else None)
-        self.kernels[term].add(self.blobs, forces, out, self.rows[rows], self.shifts[rows], tiles[single])
+        self.kernels[term].add(self.blobs, forces, out, self.rows[rows], self.shifts[rows], self._tiles[single])
 
 
 class NearField:
-    """`blobs` (4, n) are this rank's and its ghosts. Collective."""
+    """This rank's `own` sums, and a copy of its partner's. Collective."""
 
-    def __init__(
-        self, comm: Comm, blobs: np.ndarray, kernels: tuple[PairKernel, ...], lists: list[PairList], tally: Tally
-    ) -> None:
-        self._partners, self._tally = Partners(comm), tally
-        self.pair_count = sum(int(pair_counts(pairs.rows).sum()) for pairs in lists)
-        size, pieces, first = max(self.pair_count // _PIECES, _SMALLEST_PIECE), [], 0
-        for pairs in lists:
-            pieces += [(first + start, pairs.term, pairs.single) for start in pairs.starts(size)]
-            first += len(pairs.rows)
-        tables = (
-            np.vstack([pairs.rows for pairs in lists]),
-            np.vstack([pairs.shifts for pairs in lists]),
-            np.array(pieces, np.int64).reshape(-1, 3),
-        )
-        self._own = _Work(kernels, blobs, *tables)
-        self._theirs = _Work(kernels, self._trade(blobs), *map(self._partners.trade, tables))
+    def __init__(self, comm: Comm, own: PairSums, tally: Tally) -> None:
+        self.own, self._partners, self._tally = own, Partners(comm), tally
+        rows, shifts, pieces = map(self._partners.trade, (own.rows, own.shifts, own.pieces))
+        self._theirs = PairSums(own.kernels, self._trade(own.blobs), rows, shifts, pieces)
 
     def _trade(self, columns: np.ndarray) -> np.ndarray:
         return self._partners.trade(columns.ravel()).reshape(len(columns), -1)
@@ -95,15 +100,15 @@ class NearField:
         Some may fall to the partner, whose results are fetched at the end of the block.
         """
         their_forces = self._trade(forces)
-        their_out, own = np.zeros_like(their_forces), len(self._own.pieces)
-        count, tiles = own + len(self._theirs.pieces), [new_tile(np.float64), new_tile(np.float32)]
+        their_out, own = np.zeros_like(their_forces), len(self.own.pieces)
+        count = own + len(self._theirs.pieces)
 
         def add(task: int, undo: bool = False) -> None:
             with self._tally.timing("near field"):
                 if task < own:
-                    self._own.add(task, -forces if undo else forces, out, tiles)
+                    self.own.add(task, -forces if undo else forces, out)
                 else:
-                    self._theirs.add(count - 1 - task, -their_forces if undo else their_forces, their_out, tiles)
+                    self._theirs.add(count - 1 - task, -their_forces if undo else their_forces, their_out)
 
         with self._partners.sharing(count, add, partial(add, undo=True)) as chores:
             yield chores

@@ -1,8 +1,10 @@
 """One product of the fast multipole method, pass by pass. P is a blob, M a cell's multipole, and L its local."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ...parallel import Backlog
+from ...parallel import Backlog, Chore
 from .basis import Basis
 from .expansions import Expansions
 from .let import EssentialTree
@@ -20,15 +22,16 @@ def run_passes(
     top: TopLevel,
     forces: np.ndarray,
     inner: bool,
+    chores: Iterator[Chore],
 ) -> np.ndarray:
     """Velocities from forces, both (3, n) for the tree's blobs and ghosts. Collective.
 
     P2P and M2L need no messages. They are queued, and a call that is handed the backlog works on it while it waits.
-    `inner` is as for a `TopSum`.
+    So are the caller's `chores`. P2P comes last, as a partner can take it over. `inner` is as for a `TopSum`.
     """
     velocities, below_top = np.zeros_like(forces), range(1, len(tree.levels))
     with near.p2p(forces, velocities) as p2p:
-        backlog = Backlog(p2p)
+        backlog = Backlog(chores, p2p)
 
         # Upward: P2M in the leaves, then M2M from children to parents.
         multipoles = expansions.p2m(basis, forces)
@@ -41,7 +44,7 @@ def run_passes(
 
         # Across: M2L, queued ahead of P2P. One rank does that of the top cells, while the others work on the backlog.
         m2l = {level: transfers[level].m2l(basis, known[level - 1]) for level in below_top}
-        backlog = Backlog(*(pending.chores for pending in m2l.values()), p2p)
+        backlog = Backlog(*(pending.chores for pending in m2l.values()), chores, p2p)
         locals_ = [top.m2l(basis, top_multipoles, inner, backlog)]
 
         # Downward: L2L from parents to children, who add their own M2L. Then L2P in the leaves.

@@ -1,0 +1,90 @@
+"""Ghosts: copies of other ranks' points, kept beside a rank's own. Points are columns, as pair kernels take them."""
+
+import numpy as np
+
+from .._jit import jit
+from .backlog import Backlog
+from .comm import Comm
+from .routes import Route, runs
+
+
+@jit
+def add_to_columns(rows: np.ndarray, places: np.ndarray, columns: np.ndarray) -> None:
+    """Add each row to the column at its place."""
+    for row in range(len(rows)):
+        for axis in range(len(columns)):
+            columns[axis, places[row]] += rows[row, axis]
+
+
+@jit
+def from_columns(columns: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The transpose of `add_to_columns`."""
+    rows = np.empty((len(places), len(columns)))
+    for row in range(len(places)):
+        for axis in range(len(columns)):
+            rows[row, axis] = columns[axis, places[row]]
+    return rows
+
+
+def _outside(ranges: np.ndarray, first: int, last: int) -> np.ndarray:
+    """The sorted union of ranges (n, 2), without the indices from `first` up to `last`."""
+    ranges = ranges[(ranges[:, 0] < first) | (ranges[:, 1] > last)]
+    ranges = np.vstack([np.minimum(ranges, first), np.maximum(ranges, last)])
+    starts, stops = np.take(ranges, np.argsort(ranges[:, 0]), axis=0).T
+    starts = np.maximum(starts, np.append(0, np.maximum.accumulate(stops))[:-1])  # past all that came before
+    return runs(starts, np.maximum(stops - starts, 0))
+
+
+class Halo:
+    """Puts the ghosts on either side of this rank's `count` points. Collective.
+
+    `needed` (n, 2) are ranges among all ranks' points, put end to end.
+    """
+
+    def __init__(self, comm: Comm, count: int, needed: np.ndarray) -> None:
+        offsets = comm.offsets(count)
+        first, last = offsets[comm.rank : comm.rank + 2]
+        self._first, self.count = first, count
+        self._ghosts = _outside(needed, first, last)
+        lenders = np.searchsorted(offsets, self._ghosts, side="right") - 1
+        self._route = Route(comm, lenders)
+        below = int(np.searchsorted(self._ghosts, first))
+        self._lent = self._route.forward(self._ghosts) - first + below
+        self.own = slice(below, below + count)
+        self.neighbours = int(np.count_nonzero(np.bincount(lenders)))
+
+    def local(self, indices: np.ndarray) -> np.ndarray:
+        """From indices among all ranks' points to columns here. Not collective."""
+        places = np.add(indices, self.own.start - self._first, order="C")
+        flat = places.reshape(-1)
+        others = np.flatnonzero((flat < self.own.start) | (flat > self.own.stop))
+        foreign = flat[others] + (self._first - self.own.start)
+        flat[others] = np.searchsorted(self._ghosts, foreign) + self.count * (foreign > self._first)
+        return places
+
+    @property
+    def width(self) -> int:
+        """Own points and ghosts."""
+        return self.count + len(self._ghosts)
+
+    def fetch_ghosts(self, columns: np.ndarray, meanwhile: Backlog | None = None) -> None:
+        """Fill in the ghosts' columns from their owners'."""
+        ghosts, below = self._route.backward(from_columns(columns, self._lent), meanwhile), self.own.start
+        columns[:, :below], columns[:, self.own.stop :] = ghosts[:below].T, ghosts[below:].T
+
+    def return_ghosts(self, columns: np.ndarray) -> None:
+        """The transpose of `fetch_ghosts`: the ghosts' values are added to their owners'."""
+        ghosts = from_columns(columns, np.r_[: self.own.start, self.own.stop : self.width])
+        add_to_columns(self._route.forward(ghosts), self._lent, columns)
+
+    def with_ghosts(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
+        """From a row for each own point to a column for each own point and ghost."""
+        columns = np.empty((rows.shape[1], self.width))
+        columns[:, self.own] = rows.T
+        self.fetch_ghosts(columns, meanwhile)
+        return columns
+
+    def without_ghosts(self, columns: np.ndarray) -> np.ndarray:
+        """The transpose of `with_ghosts`. It overwrites the columns."""
+        self.return_ghosts(columns)
+        return np.stack(list(columns[:, self.own]), axis=1)
