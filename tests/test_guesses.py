@@ -5,7 +5,7 @@ import pytest
 
 from hpc_swim import Case, Population, Simulation, Solver, Squirmer, Time
 from hpc_swim.dynamics import motion
-from hpc_swim.dynamics.guesses import GUESSES, history_of, recalled, remembered
+from hpc_swim.dynamics.guesses import GUESSES, guess_at, history_of, lagrange_weights, recalled, remembered
 
 
 @pytest.mark.parametrize("kept", range(1, 6))
@@ -19,6 +19,13 @@ def test_the_newest_keeps_nine_digits_and_the_changes_four_in_any_units(kept):
     errors = np.abs(recalled(history) - (units * unitless)[:, -GUESSES:])
     assert (errors[:, -1:] <= 4e-9 * units).all()
     assert (errors[..., 1:] <= 1e-4 * np.ptp(unitless, axis=1).max() * units + 4e-9 * units).all()
+
+
+@pytest.mark.parametrize("times", [[0.3], [0.1, 0.3], [0.0, 0.1, 0.3]])
+def test_the_guess_continues_a_polynomial(times):
+    terms = np.random.default_rng(0).normal(size=(2, len(times), 9)) * np.logspace(0, -4, len(times))[:, None]
+    solutions = np.vander([*times, 0.4], len(times), increasing=True) @ terms
+    assert guess_at(0.4, times, history_of(solutions[:, :-1], 1e-9)) == pytest.approx(solutions[:, -1], abs=1e-10)
 
 
 def test_a_history_follows_a_change_of_tolerance():
@@ -40,7 +47,7 @@ def test_packing_costs_no_products(tolerance, dt, monkeypatch):
         return counts
 
     packed = products()
-    monkeypatch.setattr(motion, "recalled", lambda history: history)
+    monkeypatch.setattr(motion, "guess_at", lambda time, times, history: lagrange_weights(time, times) @ history)
     monkeypatch.setattr(
         motion, "remembered", lambda old, new, _, most: np.hstack([old[..., : new.shape[1]], new[:, None]])[:, -most:]
     )

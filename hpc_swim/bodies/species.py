@@ -173,7 +173,7 @@ class Species:
 
     def positions(self, poses: np.ndarray, clocks: np.ndarray | None = None) -> np.ndarray:
         """(swimmers, blobs, 3) in the lab frame."""
-        return self.arms(poses, clocks) + poses[:, self.part_of, :3]
+        return self.arms(poses, clocks) + np.take(poses[..., :3], self.part_of, axis=1)
 
     def slip_at(self, clocks: np.ndarray) -> np.ndarray:
         """(swimmers or 1, blobs, 3): the fluid's velocity at the blobs, in their parts' frames, at each swimmer's time.

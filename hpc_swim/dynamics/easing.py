@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..interactions.links import Links
-from ..interactions.steric import by_species
+from ..interactions.steric import Gaps, by_species
 from ..parallel import Comm
 from ..solver import Blocks, least_moves
 from .contacts import HardContacts
@@ -16,15 +16,23 @@ _MOST_SWEEPS = 40
 _LONGEST = 0.2  # of a radius in one sweep, as the gaps are linearised
 
 
+def _depth(comm: Comm, contacts: HardContacts, gaps: Gaps) -> float:
+    """Of all overlaps together."""
+    gaps = contacts.among(gaps)
+    return comm.sum(float(np.maximum(TOUCHING * contacts.clearances(gaps.radii) - gaps.widths, 0).sum()))
+
+
 def eased(
     comm: Comm, plan: Plan, blocks: Blocks, surroundings: Surroundings, contacts: HardContacts, state: State
 ) -> State:
     """With all overlaps opened to the clearance by the least moves, or as far as the bodies have room. Collective."""
+    if not _depth(comm, contacts, surroundings.at_least(state, contacts.margins([0.0] * len(state.groups)))):
+        return state  # as is usual, and is known without a wider search
     margins, depths = contacts.margins([_LONGEST * radii for radii in surroundings.radii]), []
     for _ in range(_MOST_SWEEPS):
         gaps = contacts.among(surroundings.at_least(state, margins))
         clearances = contacts.clearances(gaps.radii)
-        depths.append(comm.sum(float(np.maximum(TOUCHING * clearances - gaps.widths, 0).sum())))
+        depths.append(_depth(comm, contacts, gaps))
         if not depths[-1] or (len(depths) > 3 and depths[-1] > 0.98 * depths[-4]):
             break
         wanted = np.where(gaps.widths < TOUCHING * clearances, clearances, np.minimum(gaps.widths, clearances))

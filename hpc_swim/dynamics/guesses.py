@@ -5,9 +5,13 @@ up to the newest solution, to nine digits. Each further row leads one solution b
 four digits lose less than extrapolation does. A state holds them just as a checkpoint does, so resuming rounds nothing.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 GUESSES = 3  # solutions that are kept
+_LEAST_POWER = -1023  # of two, whose inverse is still a double
 _TIGHT = 1e-6  # below this tolerance, 16 bits would cost products where steps are short, and rows have 32
 
 
@@ -15,8 +19,11 @@ def _packed(values: np.ndarray, integer: type) -> np.ndarray:
     """From (swimmers, n) to one row (swimmers, 1, n + 1)."""
     most = np.iinfo(integer).max
     powers = np.frexp(np.abs(values).max(axis=1, keepdims=True, initial=0.0))[1] - most.bit_length()
-    digits = np.rint(np.ldexp(values, -powers)).clip(-most, most)
-    return np.concatenate([digits, powers], axis=1, dtype=integer, casting="unsafe")[:, None]
+    powers = np.maximum(powers, _LEAST_POWER)
+    row: np.ndarray = np.empty((len(values), 1, values.shape[1] + 1), integer)
+    digits = values * np.ldexp(1.0, -powers)
+    row[:, 0, :-1], row[:, 0, -1:] = np.rint(digits, out=digits).clip(-most, most, out=digits), powers
+    return row
 
 
 def _unpacked(rows: np.ndarray) -> np.ndarray:
@@ -36,7 +43,7 @@ def remembered(history: np.ndarray, solution: np.ndarray, tolerance: float, most
     leading = _packed(solution, integer)
     rows = [leading, _packed(solution - _unpacked(leading)[:, 0], integer)]
     if history.shape[1] and most > 1:
-        rows += [_packed(_unpacked(history[:, :2]).sum(axis=1) - solution, integer), history[:, 2:most]]
+        rows += [_packed(guess_at(0.0, [0.0], history[:, :2]) - solution, integer), history[:, 2:most]]
     return np.concatenate(rows, axis=1)
 
 
@@ -46,6 +53,18 @@ def recalled(history: np.ndarray) -> np.ndarray:
     for row in range(1, history.shape[1]):
         values[:, row] += values[:, row - 1]
     return values[:, :0:-1]
+
+
+def lagrange_weights(time: float, times: Sequence[float]) -> np.ndarray:
+    """Of the solutions at those times, for the polynomial through them. After uneven steps only the newest counts."""
+    weights = [math.prod((time - other) / (node - other) for other in times if other != node) for node in times]
+    return np.array(weights) if sum(map(abs, weights)) <= 20 else np.eye(len(times))[-1]
+
+
+def guess_at(time: float, times: Sequence[float], history: np.ndarray) -> np.ndarray:
+    """(swimmers, size), extrapolated from the solutions at those times, without unpacking each."""
+    shares = np.append(1.0, np.cumsum(lagrange_weights(time, times))[::-1])  # of all solutions that a row is part of
+    return np.einsum("sr,srn->sn", np.ldexp(shares, history[..., -1]), history[..., :-1])
 
 
 def history_of(solutions: np.ndarray, tolerance: float) -> np.ndarray:

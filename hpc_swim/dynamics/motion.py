@@ -9,13 +9,13 @@ import numpy as np
 from ..interactions.loads import total_loads
 from ..mobility import Tally
 from ..parallel import Comm
-from ..solver import Solution, TwoRoundSolver, extrapolate
+from ..solver import Solution, TwoRoundSolver
 from .brownian import Brownian
 from .closeness import Closeness
 from .contacts import Stride
 from .drive import driven_batches, refuse_crushing
 from .forces import loads_by_law
-from .guesses import GUESSES, recalled, remembered
+from .guesses import GUESSES, guess_at, remembered
 from .plan import Plan
 from .soundness import Soundness
 from .state import State, displaced_state, first_body_behind_wall
@@ -72,9 +72,7 @@ class Motion:
     def solution(self, state: State, problem: Problem) -> Solution:
         """The bodies' whole solution, blob forces included."""
         times, groups = () if self._brownian else state.guess_times, without_tracers(self._plan, state).groups
-        return self._solve(
-            problem, [extrapolate(times, recalled(g.guesses), state.time) for g in groups] if times else None
-        )
+        return self._solve(problem, [guess_at(state.time, times, g.guesses) for g in groups] if times else None)
 
     def _solve(self, problem: Problem, guesses: list[np.ndarray] | None, looseness: float = 1.0) -> Solution:
         solution = self.solver.solve(problem.batches, guesses, problem.couplings, looseness)

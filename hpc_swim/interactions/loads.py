@@ -36,6 +36,13 @@ def with_moments(loads: np.ndarray, arms: np.ndarray) -> np.ndarray:
     return np.concatenate([loads, (arms[..., :, None] * loads[..., None, :3]).reshape(*arms.shape[:-1], 9)], axis=-1)
 
 
+def _on_part(arms: np.ndarray, forces: np.ndarray) -> np.ndarray:
+    """As `_from_blobs`, for (swimmers, blobs, columns) of one rigid part."""
+    sums, moments = np.ones(arms.shape[1]) @ forces, (arms.swapaxes(1, 2) @ forces[..., :3]).reshape(-1, 9)
+    loads = np.hstack([sums[:, :3], moments[:, [5, 6, 1]] - moments[:, [7, 2, 3]]])
+    return np.hstack([loads, moments + sums[:, 3:]]) if sums.shape[1] > 3 else loads
+
+
 def _from_blobs(crowd: Sequence[Placed], forces: np.ndarray) -> list[np.ndarray]:
     """Loads from a force (n, 3) on each of this rank's blobs; with their moments, if nine more columns give these."""
     loads, start = [], 0
@@ -43,11 +50,8 @@ def _from_blobs(crowd: Sequence[Placed], forces: np.ndarray) -> list[np.ndarray]
         arms = placed.species.arms(placed.poses, placed.clocks)
         own = forces[start : start + arms.size // 3].reshape(*arms.shape[:2], forces.shape[1])
         start += arms.size // 3
-        rows = np.concatenate([own[..., :3], np.cross(arms, own[..., :3])], axis=2)
-        if forces.shape[1] > 3:
-            rows = with_moments(rows, arms)
-            rows[..., 6:] += own[..., 3:]
-        loads.append(np.add.reduceat(rows, placed.species.starts, axis=1))
+        parts = zip(*(np.split(rows, placed.species.starts[1:], axis=1) for rows in (arms, own)), strict=True)
+        loads.append(np.stack([_on_part(*part) for part in parts], axis=1))
     return loads
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import jit
 from ..domain import Domain
-from ..parallel import Comm, Neighbourhood
+from ..parallel import Comm, Neighbourhood, find
 
 _BOULDER = 3.0  # a sphere this many times the mean radius would make the cells too coarse
 _MOST_BOULDERS = 256  # each is tried against every other sphere
@@ -26,9 +26,7 @@ class Cells:
         self.starts, self.at_home = np.append(starts, len(keys)), near.at_home[self.order]
         self.around = np.empty((len(cells), 27), np.int32)
         for first in range(0, len(cells), 2**14):  # in runs, to save memory
-            wanted = near.around(cells[first : first + 2**14])
-            places = np.minimum(np.searchsorted(cells, wanted), len(cells) - 1)
-            self.around[first : first + 2**14] = np.where(cells[places] == wanted, places, -1)
+            self.around[first : first + 2**14] = find(cells, near.around(cells[first : first + 2**14]))
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """From a row for each of this rank's points, to one for each point in its cells."""

@@ -24,15 +24,11 @@ def _offset(spheres: np.ndarray, i: int, others: np.ndarray, j: int, move: Any, 
 
 
 @formula
-def _add_push(out: np.ndarray, i: int, offset: Any, touch: float, length: float, yukawa: bool) -> None:
+def _push(offset: Any, touch: float, length: float, yukawa: bool) -> float:
+    """The force over the distance, for spheres that touch at a distance of `touch`."""
     r = max(math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2), 1e-60)
     push = math.exp(-max(r - touch, 0.0) / length) / (length * r)
-    if yukawa:
-        push *= (r + length) / (r * r)
-    for m in range(3):
-        out[i, m] += push * offset[m]
-    for entry in range(out.shape[1] - 3):
-        out[i, 3 + entry] -= offset[entry // 3] / 2 * push * offset[entry % 3]
+    return push * (r + length) / (r * r) if yukawa else push
 
 
 @formula
@@ -48,7 +44,7 @@ def _lattice_move(bounds: np.ndarray, one: int, other: int, periods: np.ndarray,
 
 @jit
 def _add_pushes(out: np.ndarray, spheres: np.ndarray, clusters: Any, search: Any, law: Any) -> None:
-    """Of two close clusters, only the spheres within reach of the other's bound are tried with one another."""
+    """Both ways at once. Of two close clusters, only the spheres within reach of the other's bound are tried."""
     (bounds, labels, firsts, lasts), (wanted, starts, around, periods, images) = clusters, search
     (yukawa, length, reach), near = law, np.empty(len(spheres), np.int64)
     for cell in range(len(around)):
@@ -56,20 +52,29 @@ def _add_pushes(out: np.ndarray, spheres: np.ndarray, clusters: Any, search: Any
             for slot in range(around.shape[1] if wanted[one] else 0):
                 beside = around[cell, slot]
                 for other in range(starts[beside], starts[beside + 1] if beside >= 0 else 0):
-                    for image in range(len(images)):
+                    for image in range(0 if wanted[other] and other < one else len(images)):
                         move = _lattice_move(bounds, one, other, periods, images, image)
                         is_itself = labels[one] == labels[other] and not (move[0] or move[1] or move[2])
                         if is_itself or not _offset(bounds, one, bounds, other, move, reach)[1]:
                             continue
-                        count = 0
+                        count, share = 0, 0.5 if one == other else 1.0  # it meets its own images in opposite pairs
                         for j in range(firsts[other], lasts[other]):
                             near[count] = j
                             count += _offset(bounds, one, spheres, j, move, reach)[1]
                         for i in range(firsts[one], lasts[one]):
                             for place in range(count if _offset(spheres, i, bounds, other, move, reach)[1] else 0):
-                                offset, is_close = _offset(spheres, i, spheres, near[place], move, reach)
-                                if is_close:
-                                    _add_push(out, i, offset, spheres[i, 3] + spheres[near[place], 3], length, yukawa)
+                                j = near[place]
+                                offset, is_close = _offset(spheres, i, spheres, j, move, reach)
+                                if not is_close:
+                                    continue
+                                push = share * _push(offset, spheres[i, 3] + spheres[j, 3], length, yukawa)
+                                for axis, along in enumerate(offset):
+                                    out[i, axis] += push * along
+                                    out[j, axis] -= push * along
+                                for entry in range(3, out.shape[1]):
+                                    moment = offset[entry // 3 - 1] / 2 * push * offset[entry % 3]
+                                    out[i, entry] -= moment
+                                    out[j, entry] -= moment
 
 
 def repulsion(

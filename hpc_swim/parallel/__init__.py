@@ -2,7 +2,7 @@
 
 from .backlog import Backlog, Chore
 from .comm import Comm, as_comm
-from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
+from .curve import MORTON_BITS, block_keys, cell_keys, find, morton, unmorton
 from .halo import Halo, add_to_columns, from_columns
 from .launch import launched_ranks, mpi_library, mpi_self, postpone_mpi, world
 from .node import memory_per_rank, node_memory
@@ -25,6 +25,7 @@ __all__ = [
     "block_keys",
     "cell_keys",
     "curve_owners",
+    "find",
     "from_columns",
     "launched_ranks",
     "memory_per_rank",

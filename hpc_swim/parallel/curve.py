@@ -20,6 +20,15 @@ def _spread_bits(values: Any) -> Any:
     return values
 
 
+@register_jitable
+def _gather_bits(values: Any) -> Any:
+    """The inverse of `_spread_bits`, which ignores the bits between."""
+    values = values & _MASKS[-1]
+    for step in range(len(_SHIFTS) - 1, -1, -1):
+        values = (values | values >> _SHIFTS[step]) & _MASKS[step]
+    return values
+
+
 def morton(cells: np.ndarray) -> np.ndarray:
     """Curve keys of integer coordinates (..., 3). A key shifted right by 3 is the key of the parent cell."""
     return _spread_bits(cells[..., 0]) << 2 | _spread_bits(cells[..., 1]) << 1 | _spread_bits(cells[..., 2])
@@ -49,7 +58,43 @@ def block_keys(along: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def unmorton(keys: np.ndarray) -> np.ndarray:
     """The inverse of `morton`."""
-    values = keys[..., None] >> np.array([2, 1, 0]) & _MASKS[-1]
-    for shift, mask in zip(_SHIFTS[::-1], _MASKS[-2::-1], strict=True):
-        values = (values | values >> shift) & mask
-    return values
+    return _gather_bits(keys[..., None] >> np.array([2, 1, 0]))
+
+
+@jit
+def ranks_beside(keys: np.ndarray, cuts: np.ndarray, shape: np.ndarray, wraps: np.ndarray, out: np.ndarray) -> int:
+    """Rows (cell, rank) for each other rank that has one of a cell's 26 neighbours, if the curve is cut at `cuts`.
+
+    Fills `out` as far as it reaches, and returns their number.
+    """
+    count, ranks, bits = 0, np.empty(27, np.int64), np.empty((3, 3), np.int64)
+    for cell in range(len(keys)):
+        for axis in range(3):
+            for step in range(3):
+                along = _gather_bits(keys[cell] >> 2 - axis) + step - 1
+                along = along % shape[axis] if wraps[axis] else min(max(along, 0), shape[axis] - 1)
+                bits[axis, step] = _spread_bits(along) << 2 - axis
+        known = 0
+        for slot in range(13, 40):  # the cell itself comes first
+            key, seen = bits[0, slot // 9 % 3] | bits[1, slot // 3 % 3] | bits[2, slot % 3], False
+            for rank in ranks[:known]:
+                seen |= (rank == 0 or cuts[rank - 1] <= key) and (rank == len(cuts) or key < cuts[rank])
+            if not seen:
+                low, high = 0, len(cuts)
+                while low < high:
+                    middle = (low + high) // 2
+                    low, high = (middle + 1, high) if cuts[middle] <= key else (low, middle)
+                if known and count < len(out):
+                    out[count, 0], out[count, 1] = cell, low
+                ranks[known], count, known = low, count + (known > 0), known + 1
+    return count
+
+
+def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted key is among the sorted keys, or -1. None is below -1."""
+    if len(keys) and keys[-1] < 4 * wanted.size:  # then a table costs less than the searches
+        table = np.full(keys[-1] + 2, -1)
+        table[keys] = np.arange(len(keys))
+        return table[np.minimum(wanted, keys[-1] + 1)]
+    places = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -2)[places] == wanted, places, -1)

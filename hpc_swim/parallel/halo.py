@@ -74,7 +74,7 @@ class Halo:
 
     def return_ghosts(self, columns: np.ndarray) -> None:
         """The transpose of `fetch_ghosts`: the ghosts' values are added to their owners'."""
-        ghosts = from_columns(columns, np.r_[: self.own.start, self.own.stop : self.width])
+        ghosts = from_columns(columns, np.append(np.arange(self.own.start), np.arange(self.own.stop, self.width)))
         add_to_columns(self._route.forward(ghosts), self._lent, columns)
 
     def with_ghosts(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:

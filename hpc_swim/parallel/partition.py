@@ -6,14 +6,16 @@ import numpy as np
 
 from ..domain import Domain
 from .comm import Comm
-from .curve import MORTON_BITS, block_keys, cell_keys, morton, unmorton
-from .routes import Route, runs
+from .curve import MORTON_BITS, block_keys, cell_keys, ranks_beside, unmorton
+from .routes import Route, inverse, runs
+
+_MOST_TRIALS = 512  # keys that are tried in one sum over the ranks, unless these are many
 
 
 def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The first key of ranks 1, 2, ..., chosen among `keys` so that the ranks get equal weight. Collective.
 
-    Found three bits at a time from sums over ranks, so keys are never gathered.
+    Found several bits at a time from sums over ranks, so keys are never gathered.
     """
     found = np.zeros(comm.size - 1, np.int64)
     if comm.size > 1:
@@ -21,8 +23,11 @@ def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -
         keys = keys[order]
         below = np.concatenate([[0.0], np.cumsum(np.ones(len(keys)) if weights is None else weights[order])])
         wanted = comm.sum(below[-1]) * np.arange(1, comm.size) / comm.size
-        for bit in reversed(range(0, int(comm.max(int(keys.max(initial=0)))).bit_length(), 3)):
-            trials = found | np.arange(1, 8)[:, None] << bit
+        bits = max(3, (_MOST_TRIALS // comm.size).bit_length() - 1)
+        length = int(comm.max(int(keys.max(initial=0)))).bit_length()
+        for left in range(length, 0, -bits):
+            bit = max(left - bits, 0)
+            trials = found | np.arange(1, 2 ** (left - bit))[:, None] << bit
             found += (comm.sum(below[np.searchsorted(keys, trials)]) <= wanted).sum(axis=0) << bit
     return found
 
@@ -43,30 +48,30 @@ class Neighbourhood:
     """
 
     def __init__(self, comm: Comm, points: np.ndarray, cutoff: float, domain: Domain) -> None:
-        self._count, self._domain, self._periodic = len(points), domain, domain.periods > 0
+        self._domain, self._periodic = domain, domain.periods > 0
         most = 2**MORTON_BITS - 2
         low, high = comm.bounds(points)
         self._low = np.where(self._periodic | (low > high), 0, low)
         self._shape = np.where(self._periodic, np.clip(domain.periods // cutoff, 1, most), most + 1).astype(np.int64)
         self._width = np.where(self._periodic, domain.periods / self._shape, np.maximum(cutoff, (high - low) / most))
 
-        self._rows = np.arange(len(points))
-        ranks = np.zeros(len(points), np.int64)
+        rows, ranks = np.arange(len(points)), np.zeros(len(points), np.int64)
         if comm.size > 1:
-            cells, cell_of, counts = np.unique(self.keys(points), return_inverse=True, return_counts=True)
-            cuts = splitters(comm, cells, counts)
-            home = np.asarray(np.searchsorted(cuts, cells, side="right"))
-            on_edge = self._near_cuts(cells, cuts)
-            around = self.around(cells[on_edge])
-            others = np.sort(np.where(around < 0, -1, np.searchsorted(cuts, around, side="right")), axis=1)
-            wanted = (np.diff(others, axis=1, prepend=-1) > 0) & (others != home[on_edge, None])
-            edge = np.flatnonzero(on_edge[cell_of])
-            edge_cell = (np.cumsum(on_edge) - 1)[cell_of[edge]]
-            copied, slot = np.nonzero(wanted[edge_cell])
-            self._rows = np.concatenate([self._rows, edge[copied]])
-            ranks = np.concatenate([home[cell_of], others[edge_cell[copied], slot]])
-        self._route = Route(comm, ranks)
-        self.at_home = self._route.forward(np.arange(len(ranks)) < len(points))
+            keys = self.keys(points)
+            cuts = splitters(comm, keys)
+            copies = self._copies(keys, cuts)
+            rows, ranks = np.append(rows, copies[:, 0]), np.append(np.searchsorted(cuts, keys, "right"), copies[:, 1])
+        order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._rows, self._route = rows[order], Route(comm, ranks[order])
+        self._homes = inverse(order)[: len(points)]  # each point's place among the rows that are sent
+        self.at_home = self._route.forward(order < len(points))
+
+    def _copies(self, keys: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Rows (point, rank)."""
+        copies = np.empty((len(keys), 2), np.int64)
+        while (count := ranks_beside(keys, cuts, self._shape, self._periodic, copies)) > len(copies):
+            copies = np.empty((count, 2), np.int64)
+        return copies[:count]
 
     def keys(self, points: np.ndarray) -> np.ndarray:
         """The cell of each point."""
@@ -78,17 +83,11 @@ class Neighbourhood:
         wanted = np.where(self._periodic[:, None], np.arange(3) < shape, (along >= 0) & (along < shape))
         return block_keys(along % shape, wanted)
 
-    def _near_cuts(self, keys: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-        """Which cells may have neighbours on other ranks. Keys grow with each coordinate, so two corners tell."""
-        cells, last = unmorton(keys), self._shape - 1
-        low, high = np.maximum(cells - 1, 0), np.minimum(cells + 1, last)
-        lowest, highest = np.searchsorted(cuts, [morton(low), morton(high)], side="right")
-        return (lowest != highest) | (((cells == 0) | (cells == last)) & self._periodic).any(axis=1)
-
     def of_members(self, counts: np.ndarray) -> "Neighbourhood":
         """Whose `gather` and `give_back` take so many rows for each point, which stay together."""
         members, sent = copy.copy(self), counts[self._rows]
-        members._count, members._rows = int(counts.sum()), runs((np.cumsum(counts) - counts)[self._rows], sent)
+        members._rows = runs((np.cumsum(counts) - counts)[self._rows], sent)
+        members._homes = runs((np.cumsum(sent) - sent)[self._homes], counts)
         members._route = self._route.repeated(sent, arrived := self._route.forward(sent))
         members.at_home = np.repeat(self.at_home, arrived)
         return members
@@ -99,4 +98,4 @@ class Neighbourhood:
 
     def give_back(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of `gather`, taking each point's row from its home."""
-        return self._route.backward(rows)[: self._count]
+        return np.take(self._route.backward(rows), self._homes, axis=0)

@@ -15,7 +15,8 @@ def runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts + counts - ends, counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
-def _inverse(order: np.ndarray) -> np.ndarray:
+def inverse(order: np.ndarray) -> np.ndarray:
+    """Of a permutation."""
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
     return places
@@ -23,7 +24,7 @@ def _inverse(order: np.ndarray) -> np.ndarray:
 
 def unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Undo `rows[order]`. NumPy takes whole rows several times faster than it scatters them."""
-    return np.take(rows, _inverse(order), axis=0)
+    return np.take(rows, inverse(order), axis=0)
 
 
 def _taken(rows: np.ndarray, order: np.ndarray | None) -> np.ndarray:
@@ -47,7 +48,7 @@ class Route:
         self._destinations, self._sent = destinations, np.bincount(destinations, minlength=self._comm.size)
         in_order = (destinations[1:] >= destinations[:-1]).all()
         self._order = None if in_order else np.argsort(destinations, kind="stable")  # by radix
-        self._places = None if self._order is None else _inverse(self._order)
+        self._places = None if self._order is None else inverse(self._order)
 
     def forward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
         """Send a row to each destination, and return those that arrive."""

@@ -4,7 +4,7 @@ from .blocks import DENSE_BLOBS
 from .deforming import shape_count
 from .krylov import petsc_library, set_petsc_options
 from .settings import Fluid, Solver
-from .solve import Blocks, BodySolver, Couplings, Solution, extrapolate, least_moves
+from .solve import Blocks, BodySolver, Couplings, Solution, least_moves
 from .system import Batch
 from .thermal import ThermalFlows
 from .two_rounds import TwoRoundSolver
@@ -20,7 +20,6 @@ __all__ = [
     "Solver",
     "ThermalFlows",
     "TwoRoundSolver",
-    "extrapolate",
     "least_moves",
     "petsc_library",
     "set_petsc_options",

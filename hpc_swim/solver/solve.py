@@ -46,14 +46,6 @@ class Solution:
     link_forces: np.ndarray  # (links,): γ of this rank's
 
 
-def extrapolate(times: Sequence[float], history: np.ndarray, time: float) -> np.ndarray:
-    """The polynomial through the guesses (swimmers, times, 3 blobs)."""
-    weights = [math.prod((time - other) / (node - other) for other in times if other != node) for node in times]
-    if sum(map(abs, weights)) > 20:  # after uneven steps
-        return history[:, -1]
-    return np.array(weights) @ history
-
-
 class Blocks:
     """The factored block of each rigid part, made when it is first needed."""
 

@@ -11,6 +11,8 @@ from ...domain import Domain
 from ...parallel import Comm, Neighbourhood, Route
 from .ladders import gap
 
+_SCRAMBLE = 2654435761  # a multiplier that mixes a number's bits (Knuth)
+
 
 class Patches(NamedTuple):
     """A row for each patch of each copy."""
@@ -56,6 +58,7 @@ def _candidates(
         trees = [cKDTree(points, balanced_tree=False) for points in (wrapped[own], wrapped[which[near]] + shifts[near])]
         sides.append((own, near, *trees, reaches[classes == number].max(), patches.radii[classes == number].max()))
     ahead, laps = np.sign(shifts) @ [4, 2, 1] >= 0, patches.centres - wrapped
+    moves = shifts - laps[which]
     for (own, _, tree, _, reach, radius), (_, near, _, other, their_reach, their_radius) in itertools.product(
         sides, sides
     ):
@@ -66,11 +69,10 @@ def _candidates(
             first, image = own[found["i"]], near[found["j"]]
             # Either patch may take a pair. A coin decides, so that ranks with early patches get no more than others.
             lead = names[first] - names[which[image]]
-            kept = np.flatnonzero(
-                np.where(lead == 0, ahead[image], (lead > 0) == (np.abs(lead) * 40503 % 65521 % 2 == 0))
-            )
+            coin = (np.abs(lead) * _SCRAMBLE >> 20 & 1).astype(bool)
+            kept = np.flatnonzero(np.where(lead == 0, ahead[image], (lead > 0) == coin))
             first, image = first[kept], image[kept]
-            yield first, which[image], shifts[image] + laps[first] - laps[which[image]], found["v"][kept]
+            yield first, which[image], np.take(laps, first, axis=0) + np.take(moves, image, axis=0), found["v"][kept]
 
 
 def _rows(
@@ -78,15 +80,16 @@ def _rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which pairs are near, and (near pairs, 2, 4): the ranges that were used in the tree, and those that should be."""
     rungs: list[Any] = []
-    for one, other in ((first, second), (second, first)):
-        gaps = gap(distances, patches.radii[one], patches.radii[other])
-        rungs.append(sum(np.take(reaches, one) > np.maximum(gaps, 0) for reaches in patches.reaches.T))
+    radii, (count, most) = (patches.radii[first], patches.radii[second]), patches.reaches.shape
+    for one, gaps in ((first, gap(distances, *radii)), (second, gap(distances, *radii[::-1]))):
+        gaps = np.maximum(gaps, 0)
+        rungs.append(sum((np.take(reaches, one) > gaps).view(np.int8) for reaches in patches.reaches.T))
     near = np.flatnonzero(rungs[0] + rungs[1])
-    rows = np.empty((len(near), 2, 4), np.int64)
-    for side, (one, rung) in enumerate(zip((first[near], second[near]), rungs, strict=True)):
-        rows[:, 0, 2 * side : 2 * side + 2] = patches.ranges[one, 0]
-        rows[:, 1, 2 * side : 2 * side + 2] = patches.ranges[one, np.clip(rung[near], 1, patches.reaches.shape[1])]
-    return near, rows
+    places = np.empty((len(near), 2, 2), np.int64)
+    for side, (one, rung) in enumerate(zip((first, second), rungs, strict=True)):
+        places[:, 0, side] = one[near] * (most + 1)
+        places[:, 1, side] = places[:, 0, side] + np.maximum(rung[near], 1)
+    return near, np.take(patches.ranges.reshape(count * (most + 1), 2), places, axis=0).reshape(-1, 2, 4)
 
 
 def find_corrections(comm: Comm, patches: Patches, offsets: np.ndarray, domain: Domain) -> list[Corrections]:
@@ -100,7 +103,7 @@ def find_corrections(comm: Comm, patches: Patches, offsets: np.ndarray, domain: 
     rows = [[np.zeros((0, 5), np.int64)] for _ in range(1 + len(domain.walls))]
     shifts = [[np.zeros((0, 3))] for _ in rows]
     for first, second, shift, distances in _candidates(patches, neighbourhood.at_home, domain, cutoff):
-        unmoved = np.abs(shift).max(axis=1) < 1e-6
+        unmoved = np.einsum("ij,ij->i", shift, shift) < 1e-12
         mutual = (first != second) | ~unmoved
         apart = [np.where(unmoved & (patches.copies[first] == patches.copies[second]), np.inf, distances)]
         for wall in domain.walls:
@@ -109,7 +112,7 @@ def find_corrections(comm: Comm, patches: Patches, offsets: np.ndarray, domain: 
         for term, lengths in enumerate(apart):
             near, ranges = _rows(patches, first, second, lengths)
             rows[term].append(np.column_stack([ranges.reshape(-1, 4), np.repeat(mutual[near], 2)]))
-            shifts[term].append(np.repeat(shift[near], 2, axis=0))
+            shifts[term].append(np.take(shift, np.repeat(near, 2), axis=0))
     return [
         _to_holders(comm, np.vstack(one), np.vstack(other), offsets) for one, other in zip(rows, shifts, strict=True)
     ]

@@ -14,6 +14,7 @@ from .grid import Grid
 from .let import Deal
 from .tree import Level
 
+_WEIGH_EVERY = 5  # trees
 _TREE = ("near field", "transfers", "expansions")  # the tally's phases of work on cells
 
 
@@ -30,21 +31,25 @@ class _Work:
 class Balance:
     """What one tier's trees and products teach about the next. All methods are collective.
 
-    Work on cells is counted in the last tree, as blobs move little between two. The last rank also sums the top
+    Work on cells is counted in an earlier tree, as blobs move little in a few steps. The last rank also sums the top
     cells. What that costs beside the other work differs from one processor to the next, and is timed.
     """
 
     def __init__(self, comm: Comm, costs: Costs, top_phase: str, tally: Tally) -> None:
         self._comm, self._costs, self._top_phase, self._tally = comm, costs, top_phase, tally
         self._work: _Work | None = None
+        self._age = 0  # trees since that was counted
         self._rates: list[float] = []  # the top sum's measured cost over its modelled one, in the last few products
+
+    def _knows(self, grid: Grid) -> bool:
+        return self._work is not None and grid.is_like(self._work.grid)
 
     def cuts(self, grid: Grid, keys: np.ndarray) -> np.ndarray:
         """Keys at which the ranks get equal work."""
         comm = self._comm
         if comm.size == 1:
             return keys[:0]
-        if self._work is None or not grid.is_like(self._work.grid):
+        if not self._knows(grid):
             cuts = splitters(comm, keys)
             self.weigh(grid, build_levels(comm, grid, Deal(comm, keys, cuts).keys, cuts))
         assert self._work is not None
@@ -56,8 +61,10 @@ class Balance:
         return splitters(comm, np.append(self._work.firsts, end), np.append(self._work.cells, top))
 
     def weigh(self, grid: Grid, levels: list[Level]) -> None:
-        """Count the work in a tree, for the cuts of the next."""
-        if self._comm.size > 1:
+        """Count the work in a tree, for the cuts of the next few."""
+        self._age += 1
+        if self._comm.size > 1 and (self._age >= _WEIGH_EVERY or not self._knows(grid)):
+            self._age = 0
             firsts = np.concatenate([level.keys << 3 * (grid.depth - level.number) for level in levels])
             work = np.concatenate([level.work(grid, self._costs) for level in levels])
             top = grid.top_cost * len(levels[0].keys) / grid.shape.prod()

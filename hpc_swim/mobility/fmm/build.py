@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ...parallel import Comm, Lookup, Route
+from ...parallel import Comm, Lookup, Route, find
 from .grid import Grid
-from .tree import Level, find, is_crowded, or_zero, windows_of, without_empty
+from .tree import Level, is_crowded, or_zero, windows_of, without_empty
 
 _LEAF, _SPLIT = np.int8(1), np.int8(2)  # 0 is a cell that does not exist
 

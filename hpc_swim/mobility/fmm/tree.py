@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel import block_keys, unmorton
+from ...parallel import block_keys, find, unmorton
 from .basis import OCTANTS
 from .cost import Costs
 from .grid import Grid
@@ -98,12 +98,6 @@ def _window_keys(grid: Grid, level: int, parents: np.ndarray) -> tuple[np.ndarra
     along[:, 2] = np.where(below, -1 - along[:, 2], along[:, 2])
     along[:, grid.wraps] %= shape[grid.wraps]
     return block_keys(along, (along >= 0) & (along < shape)), np.tile(below, 36)
-
-
-def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each wanted key is among the sorted keys, or -1."""
-    places = np.searchsorted(keys, wanted)
-    return np.where(np.append(keys, -2)[places] == wanted, places, -1)
 
 
 def or_zero(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
