@@ -96,6 +96,8 @@ class Domain:
 
     def nearest(self, separations: np.ndarray) -> np.ndarray:
         """The shortest of the periodic images of each vector (..., 3)."""
+        if not self.is_periodic:
+            return separations
         return separations - self.periods * np.rint(separations / np.where(self.periods > 0, self.periods, 1))
 
     def lattice(self, reach: float | np.ndarray) -> np.ndarray:

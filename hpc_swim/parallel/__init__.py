@@ -8,13 +8,14 @@ from .launch import launched_ranks, mpi_library, mpi_self, postpone_mpi, world
 from .node import memory_per_rank, node_memory
 from .partition import Neighbourhood, curve_owners, splitters
 from .partners import Partners
-from .routes import Lookup, Route, runs, unsorted
+from .routes import Deal, Lookup, Route, runs, unsorted
 
 __all__ = [
     "MORTON_BITS",
     "Backlog",
     "Chore",
     "Comm",
+    "Deal",
     "Halo",
     "Lookup",
     "Neighbourhood",

@@ -61,6 +61,11 @@ def unmorton(keys: np.ndarray) -> np.ndarray:
     return _gather_bits(keys[..., None] >> np.array([2, 1, 0]))
 
 
+@register_jitable(forceinline=True)
+def _has(cuts: np.ndarray, rank: int, key: int) -> bool:
+    return (rank == 0 or cuts[rank - 1] <= key) and (rank == len(cuts) or key < cuts[rank])
+
+
 @jit
 def ranks_beside(keys: np.ndarray, cuts: np.ndarray, shape: np.ndarray, wraps: np.ndarray, out: np.ndarray) -> int:
     """Rows (cell, rank) for each other rank that has one of a cell's 26 neighbours, if the curve is cut at `cuts`.
@@ -69,16 +74,21 @@ def ranks_beside(keys: np.ndarray, cuts: np.ndarray, shape: np.ndarray, wraps: n
     """
     count, ranks, bits = 0, np.empty(27, np.int64), np.empty((3, 3), np.int64)
     for cell in range(len(keys)):
+        lowest = highest = 0
         for axis in range(3):
             for step in range(3):
                 along = _gather_bits(keys[cell] >> 2 - axis) + step - 1
                 along = along % shape[axis] if wraps[axis] else min(max(along, 0), shape[axis] - 1)
                 bits[axis, step] = _spread_bits(along) << 2 - axis
+            lowest |= min(bits[axis, 0], bits[axis, 1], bits[axis, 2])
+            highest |= max(bits[axis, 0], bits[axis, 1], bits[axis, 2])
         known = 0
         for slot in range(13, 40):  # the cell itself comes first
+            if known == 1 and _has(cuts, ranks[0], lowest) and _has(cuts, ranks[0], highest):
+                break  # keys grow with each coordinate, so two corners tell
             key, seen = bits[0, slot // 9 % 3] | bits[1, slot // 3 % 3] | bits[2, slot % 3], False
-            for rank in ranks[:known]:
-                seen |= (rank == 0 or cuts[rank - 1] <= key) and (rank == len(cuts) or key < cuts[rank])
+            for place in range(known):
+                seen |= _has(cuts, ranks[place], key)
             if not seen:
                 low, high = 0, len(cuts)
                 while low < high:

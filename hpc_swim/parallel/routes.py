@@ -2,11 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from .backlog import Backlog
 from .comm import Comm
+
+_NO_KEY = np.iinfo(np.int64).max
 
 
 def runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -70,6 +73,43 @@ class Route:
             route._plan(np.repeat(self._destinations, sent))
             route._received = np.diff(np.append(0, np.cumsum(arrived))[np.append(0, np.cumsum(self._received))])
         return route
+
+
+class Deal:
+    """Takes rows to the ranks that own their keys, and sorts them by key. Collective.
+
+    `cuts` are the first keys of ranks 1, 2, ... Most rows are usually on the right rank, and take no part in a message.
+    """
+
+    def __init__(self, comm: Comm, keys: np.ndarray, cuts: np.ndarray) -> None:
+        low, high = np.concatenate([[0], cuts, [_NO_KEY]]).astype(np.int64)[comm.rank : comm.rank + 2]
+        self._count, self._leaving = len(keys), np.flatnonzero((keys < low) | (keys >= high))
+        self._route = Route(comm, np.searchsorted(cuts, keys[self._leaving], side="right"))
+        pool = np.concatenate([keys, self._route.forward(keys[self._leaving])])
+        pool[self._leaving] = _NO_KEY
+        self._order = np.argsort(pool, kind="stable")[: len(pool) - len(self._leaving)]
+        self.keys = pool[self._order]
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """Among the sorted rows: of the caller's that stayed, and then of those that arrived."""
+        places = np.zeros(len(self._order) + len(self._leaving), np.int64)
+        places[self._order] = np.arange(len(self._order))
+        return places
+
+    def forward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
+        """From a row for each of the caller's keys to one for each of this rank's."""
+        arrived = self._route.forward(np.take(rows, self._leaving, axis=0), meanwhile)
+        return np.take(np.concatenate([rows, arrived]) if len(arrived) else rows, self._order, axis=0)
+
+    def backward(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `forward`."""
+        returned = self._route.backward(np.take(rows, self._places[self._count :], axis=0))
+        if not len(rows):
+            return returned
+        result = np.take(rows, self._places[: self._count], axis=0)
+        result[self._leaving] = returned
+        return result
 
 
 class Lookup:

@@ -22,9 +22,8 @@ from hpc_swim.mobility.cloud import Cloud
 from hpc_swim.mobility.fmm import Balance, FastSum
 from hpc_swim.mobility.fmm.basis import basis_for
 from hpc_swim.mobility.fmm.build import build_levels
-from hpc_swim.mobility.fmm.let import Deal
 from hpc_swim.mobility.product import History
-from hpc_swim.parallel import Comm, Partners, splitters
+from hpc_swim.parallel import Comm, Deal, Partners, splitters
 
 comm = MPI.COMM_WORLD
 for kind, boundary in [

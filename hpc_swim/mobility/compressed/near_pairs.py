@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...domain import Domain
-from ...parallel import Comm, Neighbourhood, Route
+from ...parallel import Comm, Deal, Neighbourhood
 from .ladders import gap
 
 _SCRAMBLE = 2654435761  # a multiplier that mixes a number's bits (Knuth)
@@ -120,7 +120,5 @@ def find_corrections(comm: Comm, patches: Patches, offsets: np.ndarray, domain: 
 
 def _to_holders(comm: Comm, rows: np.ndarray, shifts: np.ndarray, offsets: np.ndarray) -> Corrections:
     """Sorted, so that rows with the same first range share tiles."""
-    route = Route(comm, np.searchsorted(offsets, rows[:, 0], side="right") - 1)
-    rows, shifts = route.forward(rows), route.forward(shifts)
-    order = np.argsort(rows[:, 0], kind="stable")
-    return Corrections(np.take(rows, order, axis=0), np.take(shifts, order, axis=0))
+    deal = Deal(comm, np.ascontiguousarray(rows[:, 0]), offsets[1:-1])
+    return Corrections(deal.forward(rows), deal.forward(shifts))

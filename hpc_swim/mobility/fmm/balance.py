@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...parallel import Comm, splitters
+from ...parallel import Comm, Deal, splitters
 from ..timing import Tally
 from .build import build_levels
 from .cost import Costs
 from .grid import Grid
-from .let import Deal
 from .tree import Level
 
 _WEIGH_EVERY = 5  # trees

@@ -127,8 +127,8 @@ class Expansions:
 
     def m2m(self, basis: Basis, level: int, multipoles: list[np.ndarray], meanwhile: Backlog) -> None:
         """Fill in the multipoles of this level's parents. Collective."""
-        children = self._tree.links.up(level, multipoles[level], meanwhile)
-        multipoles[level - 1][self._tree.levels[level - 1].split] = children.astype(basis.tier.real) @ basis.to_parent
+        children = self._tree.links.up(level, multipoles[level].astype(basis.tier.real), meanwhile)
+        multipoles[level - 1][self._tree.levels[level - 1].split] = children @ basis.to_parent
 
     def l2l(self, basis: Basis, level: int, locals_: list[np.ndarray], meanwhile: Backlog) -> np.ndarray:
         """What this level's cells inherit from their parents' locals. Collective."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...parallel import Backlog, Chore, Comm, Halo
+from ...parallel import Backlog, Chore, Comm, Deal, Halo
 from ..cloud import Cloud
 from ..timing import Tally
 from .balance import Balance
@@ -13,7 +13,7 @@ from .basis import basis_for
 from .build import build_levels
 from .expansions import Expansions
 from .grid import Grid
-from .let import Deal, EssentialTree, Links
+from .let import EssentialTree, Links
 from .m2l import Transfers
 from .p2p import NearField, PairSums, pair_lists
 from .passes import run_passes

@@ -8,26 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from ...parallel import Backlog, Comm, Halo, Lookup, Route, unsorted
+from ...parallel import Backlog, Comm, Halo, Lookup, Route
 from .build import by_level, cell_codes, holders_of, on_level
 from .grid import Grid
 from .tree import Level
-
-
-class Deal:
-    """Takes rows of blobs from the caller's ranks to those that own their keys, sorted by key. Collective."""
-
-    def __init__(self, comm: Comm, keys: np.ndarray, cuts: np.ndarray) -> None:
-        self._route = Route(comm, np.searchsorted(cuts, keys, side="right"))
-        keys = self._route.forward(keys)
-        self._order = np.argsort(keys, kind="stable")
-        self.keys = keys[self._order]
-
-    def forward(self, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
-        return np.take(self._route.forward(rows, meanwhile), self._order, axis=0)
-
-    def backward(self, rows: np.ndarray) -> np.ndarray:
-        return self._route.backward(unsorted(rows, self._order))
 
 
 class Links:
@@ -61,7 +45,7 @@ class Links:
     def up(self, number: int, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
         """From a row for each cell of a level, to those of its eight children, side by side, for each split parent."""
         route, slots, parents = self._to_parents[number - 1]
-        children = np.zeros((8 * parents, rows.shape[1]))
+        children = np.zeros((8 * parents, rows.shape[1]), rows.dtype)
         children[slots] = route.forward(rows, meanwhile)
         return children.reshape(parents, 8 * rows.shape[1])
 
