@@ -10,14 +10,14 @@ from ..bodies import chance
 from ..bodies.fields import Swimmers, called, is_constant, on_swimmers
 from ..bodies.poses import check_poses, compose, inverse, rotation
 from ..errors import InputError
+from ..mobility import Tally
 from ..parallel import Comm
 from .motion import Motion
 from .plan import Kind, Plan
+from .rebalancing import Rebalancing
 from .soundness import Soundness
-from .state import Group, State, first_body_behind_wall, rebalanced
+from .state import Group, State, first_body_behind_wall
 from .tracers import without_tracers
-
-_REBALANCE_EVERY = 10  # steps
 
 
 @dataclass(frozen=True)
@@ -140,9 +140,9 @@ class UsersOperation:
         return _jumped(self.motion, state, moved)
 
 
-def operations_of(comm: Comm, plan: Plan, motion: Motion) -> list[Scheduled]:
+def operations_of(comm: Comm, plan: Plan, motion: Motion, tally: Tally) -> list[Scheduled]:
     """Those that a case needs, in the order in which they act."""
-    operations = [Scheduled(lambda state: rebalanced(comm, plan, state), _REBALANCE_EVERY)]
+    operations = [Scheduled(Rebalancing(comm, plan, motion.solver, tally))]
     if any(kind.population.is_noisy for kind in plan.kinds):
         operations.append(Scheduled(Reorientation(comm, plan, motion)))
     for number, own in enumerate(plan.case.operations):

@@ -120,13 +120,14 @@ def displaced_state(comm: Comm, plan: Plan, state: State, moves: Sequence[np.nda
     return replace(state, time=time, groups=tuple(groups))
 
 
-def rebalanced(comm: Comm, plan: Plan, state: State) -> State:
-    """Give each rank a compact region with an equal number of blobs. An assembly moves as one. Collective."""
+def rebalanced(comm: Comm, plan: Plan, state: State, share: float = 1.0) -> State:
+    """Give each rank a compact region, with blobs in proportion to its `share`. Assemblies stay whole. Collective."""
     if comm.size == 1:
         return state
     counts = [len(group.indices) for group in state.groups]
     points = plan.domain.wrapped(np.vstack([group.poses[:, 0, :3] for group in state.groups]))
-    owners = curve_owners(comm, points, np.repeat([float(len(kind.species.radii)) for kind in plan.kinds], counts))
+    blobs = np.repeat([float(len(kind.species.radii)) for kind in plan.kinds], counts)
+    owners = curve_owners(comm, points, blobs, share)
     groups = []
     for group, ranks in zip(state.groups, np.split(owners, np.cumsum(counts)[:-1]), strict=True):
         route = Route(comm, ranks)

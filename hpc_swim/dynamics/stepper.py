@@ -28,7 +28,7 @@ class Stepper:
         self._plan, self._time, self._tally = plan, plan.case.time, tally
         self._motion = Motion(comm, plan, tally)
         self._integrator = INTEGRATORS[self._time.scheme]
-        self._operations = operations_of(comm, plan, self._motion)
+        self._operations = operations_of(comm, plan, self._motion, tally)
         self.solver, self.soundness, self.closeness = (
             self._motion.solver,
             self._motion.soundness,

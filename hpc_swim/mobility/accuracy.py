@@ -119,6 +119,8 @@ class ProductSeries:
         if self._next_tier is None:
             highest = len(TIERS) - (tolerance >= _TRY_LAST_TIER)
             self._next_tier = min(tier_for(tolerance / CANCELLATION, self._domain), highest)
+        if self._unchecked <= 0:  # a new count may change the skeletons, so it waits for a product that is checked
+            self._history.neighbours.clear()
         settings = self._viscosity, self._domain, self._asked, tolerance, self._tally
         product = Product(self._comm, positions, radii, *settings, self._next_tier, self._history, copies)
         self.backend, self.tier = product.backend, product.tier

@@ -54,6 +54,7 @@ class History:
 
     balances: dict[tuple[Tier, Boundary], Balance] = field(default_factory=dict)
     shapes: dict[tuple[Rigid, float], Shape] = field(default_factory=dict)
+    neighbours: dict[Shape, np.ndarray] = field(default_factory=dict)  # as `count_neighbours` found them last
     skeleton_share: float = SKELETON_SHARE  # the skeletons' error over the product's tolerance
     warned: bool = False  # of the direct sum's cost
     fmm3d_share: float = FIRST_SHARE  # FMM3D's own tolerance over the product's; 0 once its least has failed the check
@@ -218,7 +219,10 @@ class Product:
         domain = self._cloud.domain
         with self.tally.timing("skeletons"):
             placed = place(self.comm, self._copies, self._origin, self._unit, domain, self._history.shapes)
-            return list(zip(placed, count_neighbours(self.comm, placed, domain), strict=True))
+            known, shapes = self._history.neighbours, [copies.shape for copies in placed]
+            if not known.keys() >= set(shapes):
+                known.update(zip(shapes, count_neighbours(self.comm, placed, domain), strict=True))
+            return [(copies, known[copies.shape]) for copies in placed]
 
     def _tree_sum(self, tier: Tier, blobs: np.ndarray) -> PointSum:
         """For these blobs, or for skeletons among them. Each tier has its own best cells and balance."""

@@ -12,17 +12,19 @@ from .routes import Route, inverse, runs
 _MOST_TRIALS = 512  # keys that are tried in one sum over the ranks, unless these are many
 
 
-def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The first key of ranks 1, 2, ..., chosen among `keys` so that the ranks get equal weight. Collective.
+def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None, share: float = 1.0) -> np.ndarray:
+    """The first key of ranks 1, 2, ..., chosen among `keys` to share out their weight. Collective.
 
-    Found several bits at a time from sums over ranks, so keys are never gathered.
+    Each rank's part is in proportion to its `share`. The keys are found several bits at a time from sums over
+    ranks, so they are never gathered.
     """
     found = np.zeros(comm.size - 1, np.int64)
     if comm.size > 1:
         order = np.argsort(keys)
         keys = keys[order]
         below = np.concatenate([[0.0], np.cumsum(np.ones(len(keys)) if weights is None else weights[order])])
-        wanted = comm.sum(below[-1]) * np.arange(1, comm.size) / comm.size
+        sums = comm.sum(np.append(share * (np.arange(comm.size) >= comm.rank), below[-1]))
+        wanted = sums[-1] * sums[:-2] / (sums[-2] or 1.0)
         bits = max(3, (_MOST_TRIALS // comm.size).bit_length() - 1)
         length = int(comm.max(int(keys.max(initial=0)))).bit_length()
         for left in range(length, 0, -bits):
@@ -32,19 +34,20 @@ def splitters(comm: Comm, keys: np.ndarray, weights: np.ndarray | None = None) -
     return found
 
 
-def curve_owners(comm: Comm, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A rank for each point, such that the ranks get compact regions of equal weight. Collective."""
+def curve_owners(comm: Comm, points: np.ndarray, weights: np.ndarray, share: float = 1.0) -> np.ndarray:
+    """A rank for each point, such that the ranks get compact regions. `share` is as for `splitters`. Collective."""
     low, high = comm.bounds(points)
     width = float((high - low).max()) / 2**MORTON_BITS or 1.0
     keys = cell_keys(points, low, np.full(3, width), np.full(3, 2**MORTON_BITS))
-    return np.searchsorted(splitters(comm, keys, weights), keys, side="right")
+    return np.searchsorted(splitters(comm, keys, weights, share), keys, side="right")
 
 
 class Neighbourhood:
     """Brings each point together, on one rank, with all points within `cutoff` of it. Collective.
 
     Space is cut into cells at least `cutoff` wide. A point goes to the rank of its cell, where it is `at_home`,
-    and as a copy to the ranks of the cells around, across the domain's periodic faces too.
+    and as a copy to the ranks of the cells around, across the domain's periodic faces too. Each rank is home to about
+    as many points as it brought.
     """
 
     def __init__(self, comm: Comm, points: np.ndarray, cutoff: float, domain: Domain) -> None:
@@ -58,7 +61,7 @@ class Neighbourhood:
         rows, ranks = np.arange(len(points)), np.zeros(len(points), np.int64)
         if comm.size > 1:
             keys = self.keys(points)
-            cuts = splitters(comm, keys)
+            cuts = splitters(comm, keys, share=len(points))
             copies = self._copies(keys, cuts)
             rows, ranks = np.append(rows, copies[:, 0]), np.append(np.searchsorted(cuts, keys, "right"), copies[:, 1])
         order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")

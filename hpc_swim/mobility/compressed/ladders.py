@@ -22,7 +22,7 @@ NEAR_PAIR_COST = 1400  # finding and listing a near pair of patches
 BLOB_COST = 120  # turning and copying a blob's force and velocity
 OWN_COST = 0.3  # a shape's own mobility, for each pair of its blobs
 
-_SAMPLES = 24  # copies whose neighbours are counted, over all ranks
+_SAMPLES = 24  # copies whose neighbours are counted
 _GAPS = np.geomspace(SHELLS[0], SHELLS[-1], 57)  # edges of the bins, in the patch's radii
 
 
@@ -72,7 +72,7 @@ def count_neighbours(comm: Comm, placed: list[Placed], domain: Domain) -> list[n
     radii = [np.array([patch.radius for patch in copies.shape.patches]) for copies in placed]
     found, patches = [], comm.sum(sum(own.size // 3 for own in centres))
     for own, sizes in zip(centres, radii, strict=True):
-        counts, sample = np.zeros((len(sizes), len(_GAPS))), own[:: len(own) // max(_SAMPLES // comm.size, 2) + 1]
+        counts, sample = np.zeros((len(sizes), len(_GAPS))), own[:: len(own) // _SAMPLES + 1]
         for copy in sample:
             counts += sum(_neighbours_of(copy, sizes, *others, domain) for others in zip(centres, radii, strict=True))
         counts[:, -1] = len(sample)  # in place of those beyond the last bin

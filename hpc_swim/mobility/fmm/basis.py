@@ -186,11 +186,22 @@ class Basis:
         return series
 
     @cached_property
-    def to_parent(self) -> np.ndarray:
-        """(8 modes, modes): the children's multipoles, side by side, to their parent's (M2M); transposed, L2L."""
+    def _to_parent(self) -> np.ndarray:
+        """(modes, modes): the first child's multipole to its parent's. The other children are its mirror images."""
         half = self._fit @ chebyshev.chebvander((self._nodes - 1) / 2, self.order - 1)
-        first = self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)
-        return np.vstack([signs[:, None] * first * signs for signs in self.signs]).astype(self.tier.real)
+        return (self.coefficients.T @ _on_axes([half] * 3, self._fields).reshape(-1, self.size)).astype(self.tier.real)
+
+    def to_parents(self, children: np.ndarray) -> np.ndarray:
+        """M2M, from the multipoles (parents, 8, modes) of the children."""
+        signs = self.signs.astype(self.tier.real)
+        shifted = (children * signs).reshape(-1, self.size) @ self._to_parent
+        return np.einsum("pom,om->pm", shifted.reshape(children.shape), signs)
+
+    def to_children(self, parents: np.ndarray) -> np.ndarray:
+        """L2L, which is the transpose of `to_parents`."""
+        signs = self.signs.astype(self.tier.real)
+        mirrored = parents.astype(self.tier.real)[:, None] * signs
+        return (mirrored.reshape(-1, self.size) @ self._to_parent.T).reshape(mirrored.shape) * signs
 
     @cached_property
     def proxies(self) -> tuple[np.ndarray, np.ndarray]:

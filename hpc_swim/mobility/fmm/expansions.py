@@ -128,12 +128,12 @@ class Expansions:
     def m2m(self, basis: Basis, level: int, multipoles: list[np.ndarray], meanwhile: Backlog) -> None:
         """Fill in the multipoles of this level's parents. Collective."""
         children = self._tree.links.up(level, multipoles[level].astype(basis.tier.real), meanwhile)
-        multipoles[level - 1][self._tree.levels[level - 1].split] = children @ basis.to_parent
+        multipoles[level - 1][self._tree.levels[level - 1].split] = basis.to_parents(children)
 
     def l2l(self, basis: Basis, level: int, locals_: list[np.ndarray], meanwhile: Backlog) -> np.ndarray:
         """What this level's cells inherit from their parents' locals. Collective."""
-        parents = locals_[level - 1][self._tree.levels[level - 1].split].astype(basis.tier.real)
-        return self._tree.links.down(level, parents @ basis.to_parent.T, meanwhile)
+        parents = locals_[level - 1][self._tree.levels[level - 1].split]
+        return self._tree.links.down(level, basis.to_children(parents), meanwhile)
 
     def l2p(self, basis: Basis, locals_: list[np.ndarray], velocities: np.ndarray) -> None:
         """Add the flows of the leaves' locals to their blobs' velocities (3, n)."""

@@ -43,16 +43,16 @@ class Links:
         return by_level(self._lookup.answer(np.vstack(rows)[self._asked], meanwhile), self._known) if rows else []
 
     def up(self, number: int, rows: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
-        """From a row for each cell of a level, to those of its eight children, side by side, for each split parent."""
+        """From a row for each cell of a level, to (split parents, 8, columns) on the level above."""
         route, slots, parents = self._to_parents[number - 1]
         children = np.zeros((8 * parents, rows.shape[1]), rows.dtype)
         children[slots] = route.forward(rows, meanwhile)
-        return children.reshape(parents, 8 * rows.shape[1])
+        return children.reshape(parents, 8, rows.shape[1])
 
     def down(self, number: int, children: np.ndarray, meanwhile: Backlog | None = None) -> np.ndarray:
         """The transpose of `up`."""
         route, slots, _ = self._to_parents[number - 1]
-        return route.backward(children.reshape(-1, children.shape[1] // 8)[slots], meanwhile)
+        return route.backward(children.reshape(-1, children.shape[2])[slots], meanwhile)
 
 
 @dataclass(frozen=True)
