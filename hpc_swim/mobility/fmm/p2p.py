@@ -15,7 +15,7 @@ from .tiers import Tier
 from .tree import NearPairs
 
 _PIECES = 256
-_SMALLEST_PIECE = 200_000  # pairs, which take far longer than the call does
+_SMALLEST_PIECE = 1_500_000  # pairs, which take far longer than the call does
 _SINGLE_ROUNDING = 1.5e-8  # single precision's error, for each blob radius of width; scaling/tiers.py measures it
 
 
