@@ -2,7 +2,14 @@ import pytest
 from helpers import SMALL_CASE, assert_same_run, frames, python, swim, write
 
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from hpc_swim.cli import main; sys.exit(main())"
-SIZES = {"product": (2, 3), "dynamics": (2, 3), "tree": (2, 5), "neighbours": (1, 3), "compressed": (3,)}
+SIZES = {
+    "product": (2, 3),
+    "dynamics": (2, 3),
+    "tree": (2, 5),
+    "neighbours": (1, 3),
+    "compressed": (3,),
+    "rebalancing": (3,),
+}
 
 
 @pytest.mark.parametrize(("script", "size"), [(script, size) for script in SIZES for size in SIZES[script]])

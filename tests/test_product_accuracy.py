@@ -169,3 +169,19 @@ def test_a_thin_box_starts_at_a_lower_tier_and_meets_the_tolerance_with_it():
     fast, exact = (Mobility(points, 1.0, 1.0, "periodic", box, backend, 1e-3) for backend in ("fmm", "direct"))
     assert error(fast.apply(forces), exact.apply(forces)) < 1e-3
     assert fast._product.tier < product.tier_for(1e-3, make_domain("periodic", box))
+
+
+@pytest.mark.parametrize("boundary", ["none", "wall"])
+def test_probes_meet_blobs_but_not_one_another(boundary):
+    """Against the direct sum. Of all near pairs, 1 - (3/4)² hold a blob."""
+    random, is_blob = np.random.default_rng(0), np.arange(4000) % 4 == 0
+    points, forces = random.uniform(1, 60, (4000, 3)), random.normal(size=(4000, 3)) * is_blob[:, None]
+
+    def product(radii, backend="fmm"):
+        tally = Tally(Comm())
+        velocities = Product(Comm(), points, radii, 1.0, make_domain(boundary), backend, 1e-4, tally).apply(forces)
+        return velocities, tally.counts["pairs"]
+
+    (found, pairs), exact = product(0.5 * is_blob), product(0.5 * is_blob, "direct")[0]
+    assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)
+    assert 0.35 < pairs / product(np.full(4000, 0.5))[1] < 7 / 16 + 0.02

@@ -13,6 +13,15 @@ from ..mobility import Mobility, dense_mobility
 DENSE_BLOBS = 1000  # larger bodies are inverted in overlapping patches
 _CORE, _PATCH = 64, 128
 _SINGLE_ABOVE, _SINGLE_FROM = 2e-5, 32  # a precision, and a number of bodies, from which single precision is taken
+_SINGLE_FOR_ANY = 5e-3  # the precision from which it is taken for fewer bodies too
+_ONE_BY_ONE = 4  # rows
+
+
+def _times_symmetric(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A few rows are bound by memory, and go faster one by one, as that reads only half of the matrix."""
+    if len(rows) > _ONE_BY_ONE:
+        return rows @ matrix
+    return np.array([blas.get_blas_funcs("symv", [matrix])(1.0, matrix, row) for row in rows])
 
 
 def own_inverse(blobs: np.ndarray, radii: np.ndarray, viscosity: float) -> np.ndarray:
@@ -87,13 +96,11 @@ class Block:
                 forces[moving] = self.solve(velocities[moving], precision)
             return forces
         if not self._patches:
-            if len(velocities) == 1:  # bound by memory, so read half of the matrix only
-                return blas.dsymv(1.0, self._inverse, velocities[0])[None]
-            if precision > _SINGLE_ABOVE and len(velocities) >= _SINGLE_FROM:
+            if precision > (_SINGLE_ABOVE if len(velocities) >= _SINGLE_FROM else _SINGLE_FOR_ANY):
                 (inverse, size), speed = self._rough_inverse, max(velocities.max(), -velocities.min())
                 scaled = np.divide(velocities, speed, out=np.empty(velocities.shape, np.float32), casting="same_kind")
-                return np.multiply(scaled @ inverse, size * speed, dtype=float)
-            return velocities @ self._inverse
+                return np.multiply(_times_symmetric(scaled, inverse), size * speed, dtype=float)
+            return _times_symmetric(velocities, self._inverse)
         forces = np.empty_like(velocities)
         for patch, core, inverse in self._patches:
             forces[:, core] = velocities[:, patch] @ inverse

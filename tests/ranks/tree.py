@@ -16,7 +16,7 @@ from hpc_swim.mobility.boundaries import boundary_of
 from hpc_swim.mobility.cloud import Cloud
 from hpc_swim.mobility.fmm.build import build_levels
 from hpc_swim.mobility.fmm.let import Links
-from hpc_swim.parallel import Comm, Lookup, Route, splitters
+from hpc_swim.parallel import Comm, Deal, Halo, Lookup, Route, splitters
 
 comm = Comm(MPI.COMM_WORLD)
 rounds = (comm.size - 1).bit_length()
@@ -38,6 +38,26 @@ for seed in range(20):
     cuts, everyone = splitters(comm, keys), np.sort(comm.concatenate(keys))
     if len(everyone):
         assert np.array_equal(cuts, everyone[len(everyone) * np.arange(1, comm.size) // comm.size])
+        shares = np.cumsum(2.0 ** np.arange(comm.size))
+        places = (len(everyone) * shares[:-1] / shares[-1]).astype(int)
+        assert np.array_equal(splitters(comm, keys, share=2.0**comm.rank), everyone[places])
+
+    deal, rows = Deal(comm, keys, cuts), np.column_stack([keys, random.integers(0, 99, len(keys))])
+    assert np.array_equal(deal.keys, everyone[np.searchsorted(cuts, everyone, side="right") == comm.rank])
+    assert np.array_equal(deal.forward(rows)[:, 0], deal.keys)
+    assert np.array_equal(deal.backward(deal.forward(rows)), rows)
+
+    # Each point's value is its index, and each range adds one to its points.
+    offsets = comm.offsets(len(keys))
+    needed = np.sort(random.integers(0, offsets[-1] + 1, (seed % 5, 2)), axis=1)
+    halo, own = Halo(comm, len(keys), needed), np.arange(*offsets[comm.rank : comm.rank + 2])
+    columns, uses = halo.with_ghosts(own[:, None]), np.zeros((1, halo.width))
+    for (start, stop), here in zip(needed, halo.local(needed), strict=True):
+        assert np.array_equal(columns[0, slice(*here)], np.arange(start, stop))
+        uses[0, slice(*here)] += 1
+    assert (np.delete(uses, halo.own) > 0).all()
+    starts, stops = comm.concatenate(needed).T[..., None]
+    assert np.array_equal(halo.without_ghosts(uses)[:, 0], ((starts <= own) & (own < stops)).sum(axis=0))
 
 for kind in ("uniform", "clustered", "two lumps", "flat"):
     points = cloud(kind, 6000)[0]
@@ -60,8 +80,7 @@ for kind in ("uniform", "clustered", "two lumps", "flat"):
     for above, level, known in zip(levels[:-1], levels[1:], fetched, strict=True):
         assert np.array_equal(known, level.known_ranges)
         counts = links.up(level.number, np.diff(level.ranges))
-        assert np.array_equal(counts.sum(axis=1), np.diff(above.ranges[above.split])[:, 0])
-        assert np.array_equal(
-            links.down(level.number, above.keys[above.split, None] * 8 + np.arange(8))[:, 0], level.keys
-        )
+        assert np.array_equal(counts.sum(axis=(1, 2)), np.diff(above.ranges[above.split])[:, 0])
+        children = above.keys[above.split, None] * 8 + np.arange(8)
+        assert np.array_equal(links.down(level.number, children[..., None])[:, 0], level.keys)
 print("all checks passed")

@@ -15,7 +15,7 @@ from .expansions import Expansions
 from .grid import Grid
 from .let import EssentialTree, Links
 from .m2l import Transfers
-from .p2p import NearField, PairSums, pair_lists
+from .p2p import NearField, pair_lists
 from .passes import run_passes
 from .tiers import Tier
 from .top import TopLevel
@@ -59,7 +59,7 @@ class FastSum:
         self._expansions = Expansions(tree)
         self._transfers = [Transfers(tree, level.number, terms, tally) for level in tree.levels]
         lists = pair_lists(tree, near, terms, tier, cloud.smallest)
-        self._near = NearField(comm, PairSums.of(boundary.kernels, tree.blobs, lists), tally)
+        self._near = NearField(comm, tree.blobs, boundary.kernels, lists, tally)
         self._top = TopLevel(comm, tree, boundary.top_sum, boundary.top_phase, tally)
 
     def apply(self, forces: np.ndarray, inner: bool = False, chores: Iterable[Chore] = ()) -> np.ndarray:

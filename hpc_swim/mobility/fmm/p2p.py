@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -33,6 +33,17 @@ class PairList:
         leaves = np.flatnonzero(np.diff(self.rows[:, 0], prepend=-1))
         before = np.cumsum(np.append(0, counts))[leaves]
         return leaves[np.unique(before // size, return_index=True)[1]]
+
+
+def _probes_apart(pairs: PairList, is_probe: np.ndarray) -> list[PairList]:
+    """The same sums once all probes are moved behind the blobs, without the pairs of two probes, which do nothing."""
+    blobs = np.append(0, np.cumsum(~is_probe))[pairs.rows[:, :4]]
+    probes, mutual = np.count_nonzero(~is_probe) + pairs.rows[:, :4] - blobs, pairs.rows[:, 4:]
+    on_blobs = np.hstack([blobs, mutual, blobs[:, :2], probes[:, 2:] * mutual, mutual]).reshape(-1, 5)
+    return [
+        replace(pairs, rows=on_blobs, shifts=np.repeat(pairs.shifts, 2, axis=0)),
+        replace(pairs, rows=np.hstack([probes[:, :2], blobs[:, 2:], mutual])),
+    ]
 
 
 def pair_lists(tree: EssentialTree, near: list[NearPairs], terms: int, tier: Tier, smallest: float) -> list[PairList]:
@@ -83,22 +94,33 @@ class PairSums:
 
 
 class NearField:
-    """This rank's `own` sums, and a copy of its partner's. Collective."""
+    """This rank's `own` sums, and a copy of its partner's. `blobs` (4, n) include the ghosts. Collective."""
 
-    def __init__(self, comm: Comm, own: PairSums, tally: Tally) -> None:
-        self.own, self._partners, self._tally = own, Partners(comm), tally
+    def __init__(
+        self, comm: Comm, blobs: np.ndarray, kernels: tuple[PairKernel, ...], lists: list[PairList], tally: Tally
+    ) -> None:
+        self._order: np.ndarray | slice = slice(None)  # of the columns, in the sums
+        if (is_probe := blobs[3] == 0).any():
+            self._order = np.argsort(is_probe, kind="stable")
+            lists = [part for pairs in lists for part in _probes_apart(pairs, is_probe)]
+        self.own = own = PairSums.of(kernels, self._ordered(blobs), lists)
+        self._partners, self._tally = Partners(comm), tally
         rows, shifts, pieces = map(self._partners.trade, (own.rows, own.shifts, own.pieces))
         self._theirs = PairSums(own.kernels, self._trade(own.blobs), rows, shifts, pieces)
+
+    def _ordered(self, columns: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(columns[:, self._order])
 
     def _trade(self, columns: np.ndarray) -> np.ndarray:
         return self._partners.trade(columns.ravel()).reshape(len(columns), -1)
 
     @contextmanager
-    def p2p(self, forces: np.ndarray, out: np.ndarray) -> Iterator[Iterator[Chore]]:
-        """Chores that add velocities (3, n) to `out`, which the block must finish. It may add to `out` too.
+    def p2p(self, forces: np.ndarray, velocities: np.ndarray) -> Iterator[Iterator[Chore]]:
+        """Chores, which the block must finish. At its end, their results are added to the `velocities` (3, n).
 
-        Some may fall to the partner, whose results are fetched at the end of the block.
+        Some may fall to the partner.
         """
+        forces, out = self._ordered(forces), np.zeros_like(velocities)
         their_forces = self._trade(forces)
         their_out, own = np.zeros_like(their_forces), len(self.own.pieces)
         count = own + len(self._theirs.pieces)
@@ -115,3 +137,4 @@ class NearField:
         help_given = self._trade(their_out if their_out.any() else their_out[:, :0])
         if help_given.size:
             out += help_given
+        velocities[:, self._order] += out

@@ -20,7 +20,7 @@ FIRST_SHARE = 0.25  # of the product's tolerance, which FMM3D gets until a check
 
 # For each blob and squared digit of that tolerance, in open fluid; scaling/fmm3d.py measures both. They swing by a
 # factor of two and more with the depth of FMM3D's tree.
-_COST, _BYTES = 2500.0, 300.0
+_COST, _BYTES = 5000.0, 300.0
 
 
 def blob_needs(tolerance: float, boundary: "Boundary") -> tuple[float, float]:

@@ -1,0 +1,32 @@
+"""Run on three ranks: one that is slow gets fewer swimmers, and the paths stay those of the direct sum."""
+
+import numpy as np
+from mpi4py import MPI
+
+import hpc_swim as hs
+from hpc_swim.dynamics import rebalancing
+
+rank, size = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+rebalancing._FEWEST_BLOBS = 0
+
+
+def run(backend, slowness):
+    """This rank's swimmers over the mean, and all poses. Times are booked by hand, and dwarf the real ones."""
+    swimmers = hs.Population(hs.Squirmer(blobs=12, b2=-1), count=150, volume_fraction=0.1, rotational_diffusion=0.1)
+    case = hs.Case([swimmers], hs.Time(0.05), solver=hs.Solver(1e-4, backend), repulsion=hs.Repulsion(1.0, 0.1))
+    simulation, count = hs.Simulation(case), 0
+    for _ in range(6):
+        simulation._tally.seconds["GMRES"] += 1e3 * count * (slowness if rank == 0 else 1)
+        simulation.step()
+        count = len(simulation._state.groups[0].indices)
+    return count * size / 150, simulation.poses()
+
+
+share, poses = run("fmm", 1.3)
+assert abs(share - (1 / 1.3 if rank == 0 else 1) * size / (size - 1 + 1 / 1.3)) < 0.05, share
+share, others = run("fmm", 100)
+assert 0.65 < share < 0.85 if rank == 0 else 1.1 < share < 1.26, share
+share, exact = run("direct", 100)
+assert share == 1
+assert max(np.abs(found - exact).max() for found in (poses, others)) < 2e-4
+print("all checks passed")
