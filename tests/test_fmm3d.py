@@ -61,7 +61,7 @@ def test_the_direct_sum_stands_in_if_fmm3d_is_wrong(factor, monkeypatch):
 def test_auto_takes_it_below_the_last_tier_for_many_blobs_if_there_is_room(boundary, monkeypatch):
     def chosen(tolerance, memory):
         monkeypatch.setattr("hpc_swim.parallel.node.node_memory", lambda: memory)
-        return hs.Mobility(*cloud("uniform", 400_000)[:2], boundary=boundary, tolerance=tolerance).backend
+        return hs.Mobility(*cloud("uniform", 700_000)[:2], boundary=boundary, tolerance=tolerance).backend
 
     assert (chosen(1e-10, 1e11), chosen(1e-8, 1e11)) == ("fmm3d", "fmm")
     with pytest.warns(hs.InputWarning, match="direct sum is used"):

@@ -39,7 +39,9 @@ class Rebalancing:
         if not seconds.min() > 0:  # nothing has been measured yet
             return self._shares
         shares = self._shares / seconds**_GAIN
-        return np.clip(shares / shares.mean(), 1 / _MOST_SHARE, _MOST_SHARE)
+        for _ in range(8):  # clipping moves the mean
+            shares = np.clip(shares / shares.mean(), 1 / _MOST_SHARE, _MOST_SHARE)
+        return shares
 
     def __call__(self, state: State) -> State:
         shares = self._wanted_shares()

@@ -1,5 +1,6 @@
 """Collective operations on NumPy arrays. Every one of them also works in a lone process without MPI."""
 
+import atexit
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -229,7 +230,9 @@ def as_comm(comm: Any) -> Comm:
 def _bytes_type(size: int) -> Any:
     from mpi4py import MPI
 
-    return MPI.BYTE.Create_contiguous(size).Commit()
+    kind = MPI.BYTE.Create_contiguous(size).Commit()
+    atexit.register(lambda: MPI.Is_finalized() or kind.Free())  # or MPICH reports a leak
+    return kind
 
 
 def _row_size(rows: np.ndarray) -> int:
