@@ -18,7 +18,24 @@ _JUMP = 0.5  # of the goal: a new choice of contacts that changes the motions by
 _HAND_OVER = 0.01  # of the first residual, from where GMRES may go on
 _FEW_HELD = 0.15  # of all blobs: if bodies in contact have fewer, their own solve costs less than a product
 _SWEEP_OVERHEAD = 300  # what its calls cost, in blobs
+_HELD_WEIGHT = 2.0  # of those few bodies' residual, as the error gathers in them; tuned on compare.py's wall
 _POLISH = 0.75  # of a whole step, which extrapolation would make unstable; tuned on the squirmers of scaling/compare.py
+
+
+def _few_in_contact(residuals: Residuals) -> np.ndarray | None:
+    """Whether each body is held by a link; None if those bodies are many. Collective."""
+    constraints, counts = residuals.constraints, residuals.equations.blob_counts
+    held = np.broadcast_to(constraints.loose_motions(), 6 * len(counts))[::6] == 0
+    are_few = residuals.comm.sum(int(counts @ held)) + _SWEEP_OVERHEAD < _FEW_HELD * residuals.blobs
+    return held if are_few else None
+
+
+def _weights(residuals: Residuals, yardstick: Yardstick) -> np.ndarray:
+    """Of the residual's entries. If all are 1, they take no memory. Collective."""
+    weights, counts = yardstick.weights, residuals.equations.blob_counts
+    if residuals.constraints.contact_count and (held := _few_in_contact(residuals)) is not None:
+        weights = weights * np.where(held, _HELD_WEIGHT, 1)
+    return np.repeat(weights, 3 * counts) if (weights != 1).any() else np.broadcast_to(1.0, 3 * counts.sum())
 
 
 @dataclass(frozen=True)
@@ -55,11 +72,9 @@ class _Iteration:
 
         That is not linear, and so may stall Anderson's method. A long solve therefore goes on without it.
         """
-        residuals, counts = self.residuals, self.residuals.equations.blob_counts
+        residuals, held = self.residuals, _few_in_contact(self.residuals)
         trial = known.trial + residuals.precondition(known.residual, ROUGH)
-        held = np.broadcast_to(residuals.constraints.loose_motions(), 6 * len(counts))[::6] == 0
-        are_few = residuals.comm.sum(int(counts @ held)) + _SWEEP_OVERHEAD < _FEW_HELD * residuals.blobs
-        if residuals.touching and are_few and residuals.products <= DEPTH:
+        if residuals.touching and held is not None and residuals.products <= DEPTH:
             settled = partial(residuals.constraints.settled, precision=self._link_precision)
             residuals.touching.around(held).solve(residuals.comm, known, trial, settled)
         return trial
@@ -112,9 +127,7 @@ def converged(
     while True:
         first = residuals.carried(Estimate(trial, motions, equations.slip - residuals.mismatch(trial, motions)))
         yardstick = Yardstick.of(comm, equations, first.motions, _STANDSTILL * scale)
-        weights = np.broadcast_to(1.0, trial.shape)  # takes no memory
-        if (yardstick.weights != 1).any():
-            weights = np.repeat(yardstick.weights, 3 * equations.blob_counts)
+        weights = _weights(residuals, yardstick)
         size = comm.norm(weights * first.residual)
         goal = max(share * yardstick.scale, _ROUNDING * max(residuals.flowing, size))
         found = _Iteration(residuals, gmres, Task(first, weights, goal)).result()
