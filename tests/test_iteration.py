@@ -85,3 +85,15 @@ def test_short_cycles_and_the_contacts_own_solve_are_right_on_ranks(ranks, tmp_p
     found = np.split(np.load(tmp_path / "0.npy"), [60])
     for velocities, case in zip(found, (squirmers, pressed), strict=True):
         assert error(velocities, stepped(case(1e-8), 2)[0]) < 1e-5
+
+
+def test_only_the_bodies_in_contact_weigh_double(monkeypatch):
+    found, weights = [], iteration._weights
+
+    def spy(residuals, yardstick):
+        found.append(weights(residuals, yardstick)[:: 3 * 42] / yardstick.weights)
+        return weights(residuals, yardstick)
+
+    monkeypatch.setattr(iteration, "_weights", spy)
+    first_solve(pressed(1e-3))
+    assert found[0].tolist() == [2.0] * 3 + [1.0] * 97
