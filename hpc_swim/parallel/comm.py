@@ -231,7 +231,7 @@ def _bytes_type(size: int) -> Any:
     from mpi4py import MPI
 
     kind = MPI.BYTE.Create_contiguous(size).Commit()
-    atexit.register(lambda: MPI.Is_finalized() or kind.Free())  # or MPICH reports a leak
+    atexit.register(lambda: None if MPI.Is_finalized() else kind.Free())  # or MPICH reports a leak
     return kind
 
 
