@@ -7,7 +7,7 @@ import hpc_swim as hs
 from hpc_swim.dynamics import rebalancing
 
 rank, size = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
-rebalancing._FEWEST_BLOBS = 0
+usual, rebalancing._FEWEST_BLOBS = rebalancing._FEWEST_BLOBS, 0
 
 
 def run(backend, slowness):
@@ -25,8 +25,9 @@ def run(backend, slowness):
 share, poses = run("fmm", 1.3)
 assert abs(share - (1 / 1.3 if rank == 0 else 1) * size / (size - 1 + 1 / 1.3)) < 0.05, share
 share, others = run("fmm", 100)
-assert 0.65 < share < 0.85 if rank == 0 else 1.1 < share < 1.26, share
+assert abs(share - (0.8 if rank == 0 else 1.1)) < 0.03, share  # the least share, and half of the rest
 share, exact = run("direct", 100)
 assert share == 1
 assert max(np.abs(found - exact).max() for found in (poses, others)) < 2e-4
+rebalancing._FEWEST_BLOBS = usual
 print("all checks passed")
