@@ -7,9 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..._jit import jit_calling
 from ...geometry import Domain
 from ..cloud import Cloud
 from ..fmm import OCTANTS, Basis, CostModel, Grid, TopSum, periodic_grid
+from ..small_matrices import multiply
 from .base import Boundary
 from .ewald import EwaldSplitting, ewald_error_floor, ewald_sum, lattice_tensor
 from .open import RPY
@@ -56,27 +58,54 @@ def _real_fourier_matrices(count: int, real: type) -> tuple[np.ndarray, np.ndarr
     phases = 2 * np.pi / count * np.outer(waves, np.arange(count))
     forward = np.stack([np.cos(phases), np.sin(phases)], axis=1).reshape(-1, count)
     weights = np.repeat(np.where(2 * waves % count, 2, 1) / count, 2)
-    return forward.astype(real), (forward.T * weights).astype(real)
+    return forward.astype(real), (forward.T * weights).astype(real, order="C")
+
+
+@jit_calling(multiply)
+def _multiply_stack(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    products = np.empty((len(stack), len(matrix), stack.shape[2]), stack.dtype)
+    for number in range(len(stack)):
+        multiply(matrix, stack[number], products[number], False)
+    return products
 
 
 def _multiply_along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Multiply the first axes of an array by one matrix each. The caller must reshape the result."""
+    """Multiply the first axes of an array by one matrix each, and flatten the result."""
     before = 1
     for matrix in matrices:
-        values = matrix @ values.reshape(before, matrix.shape[1], -1)
+        values = _multiply_stack(matrix, values.reshape(before, matrix.shape[1], -1))
         before *= len(matrix)
-    return values
+    return values.ravel()
 
 
-def _swap_of_odd_modes(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """Return the order and the signs of a wave's sums (8, modes), flattened, in which they all share one matrix.
+def _places_of_sums(basis: Basis, halves: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tell where each wave's sums (8, modes) lie in the flattened array (kx, 2, ky, 2, kz, 2, modes) of all.
 
-    Along each axis, an even mode has (cosine, -sine) and an odd mode (sine, cosine). The order is its own inverse.
+    Returns each wave's first place, and the offsets and signs with which its sums all share one matrix: along each
+    axis, an even mode has (cosine, -sine) and an odd mode (sine, cosine).
     """
+    steps = basis.size * np.array([4 * halves[1] * halves[2], 2 * halves[2], 1])  # from a cosine to its sine
+    firsts = 2 * steps @ np.indices(halves).reshape(3, -1)
     octants, parities = OCTANTS[:, None, :], basis.parities
-    order = ((octants ^ parities) @ [4, 2, 1]) * basis.size + np.arange(basis.size)
+    offsets = (octants ^ parities) @ steps + np.arange(basis.size)
     signs = np.where(octants > parities, -1, 1).prod(axis=2)
-    return order.ravel(), signs.ravel().astype(basis.tier.real)
+    return firsts.astype(np.uint64), offsets.astype(np.uint32), signs.astype(basis.tier.real)
+
+
+@jit_calling(multiply)
+def _multiply_waves(
+    sums: np.ndarray, spectrum: np.ndarray, firsts: np.ndarray, offsets: np.ndarray, signs: np.ndarray
+) -> None:
+    """Multiply each wave's sums by its matrix in the `spectrum`, in place. `_places_of_sums` gives the rest."""
+    before, after = np.empty_like(signs), np.empty_like(signs)
+    for wave in range(len(firsts)):
+        for row in range(len(signs)):
+            for mode in range(signs.shape[1]):
+                before[row, mode] = signs[row, mode] * sums[firsts[wave] + offsets[row, mode]]
+        multiply(before, spectrum[wave], after, False)
+        for row in range(len(signs)):
+            for mode in range(signs.shape[1]):
+                sums[firsts[wave] + offsets[row, mode]] = signs[row, mode] * after[row, mode]
 
 
 class LatticeSum:
@@ -95,16 +124,13 @@ class LatticeSum:
     def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
         tables, shape, real = _tables.setdefault(basis, {}), self._shape, basis.tier.real
         if shape not in tables:
-            tables[shape] = _spectrum(basis, np.array(shape)), *_swap_of_odd_modes(basis)
-        spectrum, swapped, signs = tables[shape]
-        nx, ny, nz = spectrum.shape[:3]
+            spectrum = _spectrum(basis, np.array(shape))
+            tables[shape] = spectrum.reshape(-1, basis.size, basis.size), *_places_of_sums(basis, spectrum.shape[:3])
         forward, backward = zip(*(_real_fourier_matrices(count, real) for count in shape), strict=True)
         filled: np.ndarray = np.zeros((math.prod(shape), basis.size), real)
         filled[self._cells] = multipoles
-        sums = _multiply_along_axes(forward, filled).reshape(nx, 2, ny, 2, nz, 2, -1).transpose(0, 2, 4, 1, 3, 5, 6)
-        sums = np.take(sums.reshape(nx * ny * nz, -1), swapped, axis=1) * signs
-        sums = (sums.reshape(nx, ny, nz, len(OCTANTS), -1) @ spectrum).reshape(sums.shape)
-        sums = np.take(sums * signs, swapped, axis=1).reshape(nx, ny, nz, 2, 2, 2, -1).transpose(0, 3, 1, 4, 2, 5, 6)
+        sums = _multiply_along_axes(forward, filled)
+        _multiply_waves(sums, *tables[shape])
         return _multiply_along_axes(backward, sums).reshape(filled.shape)[self._cells].astype(float)
 
 

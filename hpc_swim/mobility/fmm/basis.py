@@ -18,6 +18,7 @@ from scipy.linalg import null_space
 
 from ...parallel import Comm
 from ..kernels import point_blobs, rpy_tensor
+from ..small_matrices import matmul, multiply_columns
 from ..tiles import PairKernel
 from .tiers import Tier
 
@@ -151,29 +152,30 @@ class Basis:
         return (products @ self.coefficients.reshape(self.order**3, -1)).reshape(len(points), 3, -1)
 
     @cached_property
-    def _by_parity(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The rows, the modes and the entries of each of the eight non-zero blocks of `coefficients`."""
+    def _by_parity(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """The rows, the modes, the entries and their transpose, for the eight non-zero blocks of `coefficients`."""
         blocks = []
         for octant in OCTANTS:
-            modes = np.flatnonzero((self.parities == octant).all(axis=1))
-            rows = np.flatnonzero(self.coefficients[:, modes].any(axis=1))
-            blocks.append((rows, modes, self.coefficients[np.ix_(rows, modes)].astype(self.tier.real)))
+            modes = np.flatnonzero((self.parities == octant).all(axis=1)).astype(np.uint32)
+            rows = np.flatnonzero(self.coefficients[:, modes].any(axis=1)).astype(np.uint32)
+            block = self.coefficients[np.ix_(rows, modes)].astype(self.tier.real)
+            blocks.append((rows, modes, block, np.ascontiguousarray(block.T)))
         return blocks
 
     def multipoles_of(self, moments: np.ndarray) -> np.ndarray:
         """Project Chebyshev moments (cells, 3 p³) on the modes."""
-        multipoles = np.empty((len(moments), self.size))
-        for rows, modes, block in self._by_parity:
-            multipoles[:, modes] = np.take(moments, rows, axis=1) @ block
+        multipoles = np.empty((len(moments), self.size), moments.dtype)
+        for rows, modes, block, _ in self._by_parity:
+            multiply_columns(moments, rows, block, multipoles, modes)
         return multipoles
 
     def series_of(self, locals_: np.ndarray) -> np.ndarray:
         """Return the Chebyshev series of locals (cells, modes). This is the transpose of `multipoles_of`."""
-        columns: np.ndarray = np.ascontiguousarray(locals_.T, self.tier.real)  # rows are quicker to select
-        series: np.ndarray = np.zeros((len(self.coefficients), len(locals_)), self.tier.real)
-        for rows, modes, block in self._by_parity:
-            series[rows] = block @ columns[modes]
-        return np.ascontiguousarray(series.T)
+        locals_ = locals_.astype(self.tier.real)
+        series = np.zeros((len(locals_), len(self.coefficients)), locals_.dtype)
+        for rows, modes, _, transposed in self._by_parity:
+            multiply_columns(locals_, modes, transposed, series, rows)
+        return series
 
     @cached_property
     def _m2m_matrix(self) -> np.ndarray:
@@ -181,17 +183,21 @@ class Basis:
         half = self._values_to_series @ chebyshev.chebvander((self._nodes - 1) / 2, self.order - 1)
         return (self.coefficients.T @ _apply_on_axes(half, self.coefficients)).astype(self.tier.real)
 
+    @cached_property
+    def _l2l_matrix(self) -> np.ndarray:
+        return np.ascontiguousarray(self._m2m_matrix.T)
+
     def m2m(self, children: np.ndarray) -> np.ndarray:
         """Return the parents' multipoles from those of their children (parents, 8, modes)."""
         signs = self.signs.astype(self.tier.real)
-        shifted = (children * signs).reshape(-1, self.size) @ self._m2m_matrix
+        shifted = matmul((children * signs).reshape(-1, self.size), self._m2m_matrix)
         return np.einsum("pom,om->pm", shifted.reshape(children.shape), signs)
 
     def l2l(self, parents: np.ndarray) -> np.ndarray:
         """Return the children's locals from those of their parents. This is the transpose of M2M."""
         signs = self.signs.astype(self.tier.real)
         mirrored = parents.astype(self.tier.real)[:, None] * signs
-        return (mirrored.reshape(-1, self.size) @ self._m2m_matrix.T).reshape(mirrored.shape) * signs
+        return matmul(mirrored.reshape(-1, self.size), self._l2l_matrix).reshape(mirrored.shape) * signs
 
     @cached_property
     def proxies(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,56 +4,56 @@ Blobs meet the modes through Chebyshev polynomials, with Faxén's operators fold
 Stokeslets are left, whatever the blobs' radii.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._jit import jit_calling
 from ...parallel import Backlog, morton_decode
 from ..lanes import LANES, as_lanes, load, store
+from ..small_matrices import multiply
 from .basis import Basis
 from .let import EssentialTree
 
-_BLOB_BATCH = 96  # blobs in one matrix product; chosen to suit both BLAS and the cache
+_BLOB_BATCH = 48  # blobs in one matrix product; chosen: whole lanes, whose polynomials fit a first-level cache
 _FARTHEST = 2.0  # in a cell's half-widths: only spare lanes are so far from its centre
 _LEAF_BATCH = 256  # leaves at a time; chosen to keep their Chebyshev moments small in memory
 
 
 @jit_calling(load)
 def _chebyshev_factors(
-    blobs: np.ndarray, start: int, count: int, centre: np.ndarray, half: np.ndarray, series: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluate (1 + a² ∇² / 6) T_i(x) T_j(y) T_k(z) at `count` blobs, with the order and precision of the `series`.
+    blobs: np.ndarray, start: int, count: int, centre: Any, half: np.ndarray, xy: np.ndarray, along: np.ndarray
+) -> None:
+    """Evaluate (1 + a² ∇² / 6) T_i(x) T_j(y) T_k(z) at `count` blobs, with the order and precision of the work arrays.
 
-    The value at blob b is xy[ij, b] z[k, b] + xy[ij, n + b] z[k, n + b], for the returned xy and z. Here n is `count`
-    rounded up to whole lanes, and the spare lanes hold finite values.
+    The value at blob b is xy[0, ij, b] z[0, k, b] + xy[1, ij, b] z[1, k, b], where z = along[2]. The spare lanes past
+    the last blob hold finite values.
     """
-    order, padded = series.shape[2] // 3, -(-count // LANES) * LANES
-    width = 2 * padded
-    xy, along = np.empty((order * order, width), series.dtype), np.empty((3 * order, width), series.dtype)
+    order, width = along.shape[2:]
     for b in range(0, count, LANES):
         remaining = count - b
         for axis in range(3):
-            place = (load(blobs, axis * blobs.shape[1] + start + b, remaining) - centre[axis]) / half[axis]
+            place = (load(blobs, axis * blobs.shape[1] + start + b, remaining) - centre[axis]) * (1 / half[axis])
             place = min(max(place, -_FARTHEST), _FARTHEST)
-            radius = load(blobs, 3 * blobs.shape[1] + start + b, remaining) / half[axis]
-            x, faxen, zero = as_lanes(place, series), as_lanes(radius * radius / 6, series), as_lanes(0.0, series)
+            radius = load(blobs, 3 * blobs.shape[1] + start + b, remaining) * (1 / half[axis])
+            x, faxen, zero = as_lanes(place, xy), as_lanes(radius * radius * (1 / 6), xy), as_lanes(0.0, xy)
             # T_k with its slope and curvature, both times Faxén's factor. T_-1 is T_1.
             now, before = (zero + 1, zero, zero), (x, faxen, zero)
             for k in range(order):
-                store(along, (axis * order + k) * width + b, LANES, now[0])
-                store(along, (axis * order + k) * width + padded + b, LANES, now[2])
+                store(along, (2 * axis * order + k) * width + b, LANES, now[0])
+                store(along, ((2 * axis + 1) * order + k) * width + b, LANES, now[2])
                 value, slope = 2 * x * now[0] - before[0], 2 * (x * now[1] + faxen * now[0]) - before[1]
                 now, before = (value, slope, 2 * x * now[2] + 4 * now[1] - before[2]), now
         for i in range(order):
-            in_x, x_curve = load(along, i * width + b, LANES), load(along, i * width + padded + b, LANES)
+            in_x, x_curve = load(along, i * width + b, LANES), load(along, (order + i) * width + b, LANES)
             for j in range(order):
-                at, row = (order + j) * width + b, (i * order + j) * width + b
-                in_y, y_curve = load(along, at, LANES), load(along, at + padded, LANES)
+                at, row = (2 * order + j) * width + b, (i * order + j) * width + b
+                in_y, y_curve = load(along, at, LANES), load(along, at + order * width, LANES)
                 store(xy, row, LANES, (in_x + x_curve) * in_y + in_x * y_curve)
-                store(xy, row + padded, LANES, in_x * in_y)
-    return xy, along[2 * order :]
+                store(xy, row + order * order * width, LANES, in_x * in_y)
 
 
-@jit_calling(load)
+@jit_calling(load, multiply)
 def _add_moments(
     blobs: np.ndarray,
     forces: np.ndarray,
@@ -63,41 +63,43 @@ def _add_moments(
     moments: np.ndarray,
 ) -> None:
     """Add the forces on each cell's range of blobs to its Chebyshev moments (cells, order², 3 order)."""
+    order, real = moments.shape[2] // 3, moments.dtype
+    xy, along = np.empty((2, order * order, _BLOB_BATCH), real), np.empty((3, 2, order, _BLOB_BATCH), real)
+    loads = np.empty((_BLOB_BATCH, 3 * order), real)
     for cell in range(len(ranges)):
         for start in range(ranges[cell, 0], ranges[cell, 1], _BLOB_BATCH):
             count = min(_BLOB_BATCH, ranges[cell, 1] - start)
-            xy, z = _chebyshev_factors(blobs, start, count, centres[cell], half, moments)
-            loads, padded = np.empty((3 * len(z), z.shape[1]), moments.dtype), z.shape[1] // 2
-            for row in range(len(loads)):
-                for b in range(0, count, LANES):
-                    at, to, remaining = row // 3 * 2 * padded + b, row * 2 * padded + b, count - b
-                    force = as_lanes(load(forces, row % 3 * forces.shape[1] + start + b, remaining), moments)
-                    store(loads, to, LANES, force * load(z, at, LANES))
-                    store(loads, to + padded, LANES, force * load(z, at + padded, LANES))
-            part = np.dot(xy, loads.T)
-            for at in range(0, part.size, LANES):
-                to, remaining = cell * part.size + at, part.size - at
-                store(moments, to, remaining, load(moments, to, remaining) + load(part, at, remaining))
+            _chebyshev_factors(blobs, start, count, centres[cell], half, xy, along)
+            for term in range(2):
+                for b in range(count):
+                    at = np.uint64(start + b)
+                    fx, fy, fz = real.type(forces[0, at]), real.type(forces[1, at]), real.type(forces[2, at])
+                    for k in range(order):
+                        z = along[2, term, k, b]
+                        loads[b, 3 * k], loads[b, 3 * k + 1], loads[b, 3 * k + 2] = z * fx, z * fy, z * fz
+                multiply(xy[term, :, :count], loads, moments[cell], True)
 
 
-@jit_calling(load)
+@jit_calling(load, multiply)
 def _add_flows(
     blobs: np.ndarray, out: np.ndarray, ranges: np.ndarray, centres: np.ndarray, half: np.ndarray, series: np.ndarray
 ) -> None:
     """The transpose of `_add_moments`: add each cell's Chebyshev series to its blobs' velocities."""
+    order, real = series.shape[2] // 3, series.dtype
+    xy, along = np.empty((2, order * order, LANES), real), np.empty((3, 2, order, LANES), real)
+    columns = np.empty((2, 3 * order, LANES), real)
     for cell in range(len(ranges)):
-        for start in range(ranges[cell, 0], ranges[cell, 1], _BLOB_BATCH):
-            count = min(_BLOB_BATCH, ranges[cell, 1] - start)
-            xy, z = _chebyshev_factors(blobs, start, count, centres[cell], half, series)
-            columns, padded = np.dot(series[cell].T, xy), z.shape[1] // 2
+        for start in range(ranges[cell, 0], ranges[cell, 1], LANES):
+            count = min(LANES, ranges[cell, 1] - start)
+            _chebyshev_factors(blobs, start, count, centres[cell], half, xy, along)
+            for term in range(2):
+                multiply(series[cell].T, xy[term], columns[term], False)
             for axis in range(3):
-                for b in range(0, count, LANES):
-                    flow, to, remaining = as_lanes(0.0, series), axis * out.shape[1] + start + b, count - b
-                    for k in range(len(z)):
-                        at, row = k * 2 * padded + b, (3 * k + axis) * 2 * padded + b
-                        flow = flow + load(columns, row, LANES) * load(z, at, LANES)
-                        flow = flow + load(columns, row + padded, LANES) * load(z, at + padded, LANES)
-                    store(out, to, remaining, load(out, to, remaining) + as_lanes(flow, out))
+                flow, to = as_lanes(0.0, series), axis * out.shape[1] + start
+                for k in range(2 * order):
+                    z = load(along, (4 * order + k) * LANES, LANES)
+                    flow = flow + load(columns, (3 * k + axis) * LANES, LANES) * z
+                store(out, to, count, load(out, to, count) + as_lanes(flow, out))
 
 
 class Expansions:

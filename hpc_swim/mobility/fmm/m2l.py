@@ -1,6 +1,6 @@
 """M2L below the top level: transfers from cells' multipoles to the locals of cells that are two or three cells away.
 
-All pairs with one offset, or a mirror image of it, share a matrix, and are done together by BLAS.
+All pairs with one offset, or a mirror image of it, share a matrix, and are done together.
 """
 
 from collections.abc import Iterator
@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import jit
+from ..._jit import jit_calling
 from ...parallel import Task, Timers
+from ..small_matrices import multiply
 from .basis import Basis
 from .let import EssentialTree
 
-_BATCH_SIZE = 192  # pairs of cells in one matrix product; chosen to suit both BLAS and the cache
+_BATCH_SIZE = 64  # pairs of cells in one matrix product; chosen to suit the cache
 
 
-@jit
+@jit_calling(multiply)
 def add_transfers(
     matrix: np.ndarray,
     signs: np.ndarray,
@@ -31,16 +32,19 @@ def add_transfers(
     If `second` is given and not empty, the transfer is the product of `matrix` and `second`.
     """
     modes = len(matrix)
-    batch = np.empty((_BATCH_SIZE, modes), matrix.dtype)
+    batch, results = np.empty((_BATCH_SIZE, modes), matrix.dtype), np.empty((_BATCH_SIZE, modes), matrix.dtype)
+    between = np.empty((_BATCH_SIZE, matrix.shape[1]), matrix.dtype)
     for start in range(0, len(pairs), _BATCH_SIZE):
         count = min(_BATCH_SIZE, len(pairs) - start)
         for row in range(count):
             source, flip = pairs[start + row, 1], pairs[start + row, 2]
             for mode in range(modes):
                 batch[row, mode] = multipoles[source, mode] * signs[flip, mode]
-        results = np.dot(batch[:count], matrix)
         if second is not None and len(second):
-            results = np.dot(results, second)
+            multiply(batch[:count], matrix, between, False)
+            multiply(between[:count], second, results, False)
+        else:
+            multiply(batch[:count], matrix, results, False)
         for row in range(count):
             target, flip = pairs[start + row, 0], pairs[start + row, 2]
             for mode in range(modes):
