@@ -65,10 +65,17 @@ def test_subdomains_hold_what_a_partner_or_a_wall_adds_to_the_inverse_mobility()
     blobs = np.array([[0, 0, 0.2, 0.3], [0.7, 0, 0.5, 0.3], [0.1, 0.5, 0.6, 0.2], [0.6, 0.6, 0.9, 0.4]])
     apart = np.zeros((12, 12))
     apart[:6, :6], apart[6:, 6:] = inverse_mobility(blobs[:2]), inverse_mobility(blobs[2:])
-    assert error(resistance_of_pairs(blobs[None], 0.7)[0], inverse_mobility(blobs) - apart) < 0.02
+    units = np.eye(12).reshape(12, 4, 3)
+
+    def twelve(group):
+        return np.repeat(group[None], 12, axis=0)
+
+    pair = resistance_of_pairs(twelve(blobs), 0.7).forces(units).reshape(12, 12)
+    assert error(pair, inverse_mobility(blobs) - apart) < 0.02
     wall = inverse_mobility(blobs, "wall") - inverse_mobility(blobs)
-    both = np.array([blobs, blobs * [1, 1, -1, 1]])
-    above, below = resistance_of_wall(both, 0.7, make_domain("wall"), np.array([1, -1]))
+    both = np.vstack([twelve(blobs), twelve(blobs * [1, 1, -1, 1])])
+    at_walls = resistance_of_wall(both, 0.7, make_domain("wall"), np.repeat([1, -1], 12))
+    above, below = at_walls.forces(np.vstack([units, units])).reshape(2, 12, 12)
     signs = np.tile([1, 1, -1], 4)
     assert error(above, wall) < 0.02 and error(below, signs[:, None] * wall * signs) < 0.02
 

@@ -11,3 +11,4 @@ from .fmm3d_library import fmm3d_scale
 from .kernels import dense_mobility
 from .operator import Mobility, check_tolerance
 from .product import BACKENDS, Product, check_backend, tier_for
+from .small_matrices import matmul

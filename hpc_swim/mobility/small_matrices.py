@@ -76,5 +76,5 @@ def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if LANES == 1 or right.nbytes > _MAX_BYTES:
         return left @ right
     out = np.empty((len(left), right.shape[1]), right.dtype)
-    multiply(left, np.ascontiguousarray(right), out, False)
+    multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), out, False)
     return out

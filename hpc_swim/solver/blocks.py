@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 
 from ..bodies import Body, rigid_motions
 from ..errors import InputError
-from ..mobility import Mobility, dense_mobility
+from ..mobility import Mobility, dense_mobility, matmul
 
 # These sizes were chosen for the memory that they take.
 DENSE_BLOBS = 1000  # larger bodies are inverted in overlapping patches
@@ -25,7 +25,7 @@ def own_inverse(blobs: np.ndarray, radii: np.ndarray, viscosity: float, extra: n
         )
     upper = lapack.dpotri(factor, overwrite_c=True)[0]
     upper += np.triu(upper, 1).T
-    return upper
+    return upper.T  # the same, but stored by rows
 
 
 def split_into_cores(blobs: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:
@@ -90,7 +90,7 @@ class Block:
                 forces[moving] = self.solve(velocities[moving])
             return forces
         if not self._patches:
-            return velocities @ self._inverse
+            return matmul(velocities, self._inverse)
         forces = np.empty_like(velocities)
         for patch, core, inverse in self._patches:
             forces[:, core] = velocities[:, patch] @ inverse

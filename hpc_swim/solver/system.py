@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from ..bodies.poses import cross_matrices, matvec, rotate_blobs
 from ..errors import InputError
+from ..mobility import matmul
 from .blocks import Block
 from .problem import Batch
 
@@ -26,7 +27,7 @@ def _rotate_halves(rotations: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 def _row_products(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Multiply each swimmer's row by a matrix that all share, or by its own from a stack."""
-    return rows @ matrix if matrix.ndim == 2 else (rows[:, None] @ matrix)[:, 0]
+    return matmul(rows, matrix) if matrix.ndim == 2 else (rows[:, None] @ matrix)[:, 0]
 
 
 def _join_parts(columns: list[np.ndarray]) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._jit import jit
+from ..small_matrices import matmul
 from .copies import PlacedCopies
 from .levels import MAX_LEVELS, SkeletonLevels
 from .near_pairs import Patches
@@ -48,7 +49,7 @@ class SkeletonInterpolation:
         self._rotations = np.ascontiguousarray(copies.rotations)
         self._inverse_sizes = (1 / copies.sizes[:, None]).astype(real)  # a mobility goes with these
         ends = np.cumsum([0] + [len(patch.blobs) for patch in shape.patches])
-        self._interpolations: list[tuple[slice, slice, np.ndarray]] = []
+        self._interpolations: list[tuple[slice, slice, np.ndarray, np.ndarray]] = []
         points: list[np.ndarray] = []
         self._ranges = np.zeros((len(patch_levels), MAX_LEVELS + 1, 2), np.int64)
         for level in range(MAX_LEVELS):
@@ -58,7 +59,8 @@ class SkeletonInterpolation:
                     count = len(skeleton.points)
                     self._ranges[number, level] = start, start + count
                     entries = slice(3 * ends[number], 3 * ends[number + 1]), slice(3 * start, 3 * (start + count))
-                    self._interpolations.append((*entries, skeleton.weights.astype(real)))
+                    weights = skeleton.weights.astype(real, order="C"), skeleton.weights.T.astype(real, order="C")
+                    self._interpolations.append((*entries, *weights))
                     points.append(np.column_stack([skeleton.points, np.full(count, patch.blob_radius)]))
         self._skeleton_points = sum(map(len, points))
         for number, chosen in enumerate(patch_levels):
@@ -97,11 +99,11 @@ class SkeletonInterpolation:
         on_blobs = np.empty((count, 3 * blobs), self._real)
         on_skeletons = np.empty((count, 3 * self._skeleton_points), self._real)
         _to_body_frames(self._rotations, columns, first + self._skeleton_points, self.size, on_blobs)
-        for entries, points, weights in self._interpolations:
-            np.matmul(on_blobs[:, entries], weights, out=on_skeletons[:, points])
+        for entries, points, weights, _ in self._interpolations:
+            on_skeletons[:, points] = matmul(on_blobs[:, entries], weights)
         _add_in_lab_frame(self._rotations, on_skeletons, columns, first, self.size)
-        own = on_blobs @ self._copies.shape.mobility(self._real)
-        counted = on_skeletons[:, : 3 * self.in_tree] @ self._among_skeletons
+        own = matmul(on_blobs, self._copies.shape.mobility(self._real))
+        counted = matmul(on_skeletons[:, : 3 * self.in_tree], self._among_skeletons)
         own *= self._inverse_sizes
         counted *= self._inverse_sizes
         return own, counted
@@ -111,8 +113,8 @@ class SkeletonInterpolation:
         (on_blobs, counted), on_skeletons = own, np.empty((len(self.rows), 3 * self._skeleton_points), self._real)
         _to_body_frames(self._rotations, columns, first, self.size, on_skeletons)
         on_skeletons[:, : 3 * self.in_tree] -= counted
-        for entries, points, weights in self._interpolations:
-            on_blobs[:, entries] += on_skeletons[:, points] @ weights.T
+        for entries, points, _, transposed in self._interpolations:
+            on_blobs[:, entries] += matmul(on_skeletons[:, points], transposed)
         _add_in_lab_frame(self._rotations, on_blobs, columns, first + self._skeleton_points, self.size)
 
 

@@ -72,19 +72,6 @@ def scatter_blobs(
                 out[3 * blobs[side, k] + j] += shares[side, k] * value
 
 
-@jit
-def multiply_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Multiply each vector by its matrix, in the vectors' precision."""
-    products = np.empty_like(vectors)
-    for number in range(len(matrices)):
-        for row in range(matrices.shape[1]):
-            total = 0.0
-            for column in range(matrices.shape[2]):
-                total += matrices[number, row, column] * vectors[number, column]
-            products[number, row] = total
-    return products
-
-
 class NearPairPreconditioner:
     """The block-diagonal preconditioner, plus a subdomain for each of the `gaps` that this rank lists. Collective.
 
@@ -107,8 +94,8 @@ class NearPairPreconditioner:
         slots, is_wall = route.forward(gaps.slots.ravel()), route.forward((gaps.bodies == WALL).ravel())
         points = equations.tracking_points[slots] + route.forward(arms.reshape(-1, 3))
         ranges = equations.starts[slots], equations.blob_counts[slots]
-        nearest = nearest_blobs(equations.positions, *ranges, points, 2 * size)
-        nearest = np.where(is_wall[:, None], nearest[:, size:], nearest[:, :size])
+        nearest = nearest_blobs(equations.positions, *ranges, points, 2 * size if is_wall.any() else size)
+        nearest = np.where(is_wall[:, None], nearest[:, -size:], nearest[:, :size])
         # A blob of several subdomains is shared among them, which keeps the sum positive definite.
         uses = np.bincount(nearest[nearest >= 0], minlength=len(equations.positions))
         shares = (nearest >= 0) * np.sqrt(_DAMPING / uses[nearest].clip(1))
@@ -120,18 +107,21 @@ class NearPairPreconditioner:
         groups, is_missing = np.split(route.backward(found).reshape(len(gaps), 2 * size, 5), [4], axis=2)
         distances = _FAR_AWAY * is_missing * groups[..., 3:] * np.arange(1, 2 * size + 1)[:, None]
         groups[..., :3] += distances * gaps.normals[:, None]
-        self._matrices = np.empty((len(gaps), 6 * size, 6 * size), np.float32)
-        self._matrices[~at_wall] = resistance_of_pairs(groups[~at_wall], fluid.viscosity)
+        self._shape = len(gaps), 2 * size, 3
+        self._subdomains = [(~at_wall, resistance_of_pairs(groups[~at_wall], fluid.viscosity))]
         if at_wall.any():
             sides = gaps.normals[at_wall, 2]
-            self._matrices[at_wall] = resistance_of_wall(groups[at_wall], fluid.viscosity, fluid.domain, sides)
+            resistances = resistance_of_wall(groups[at_wall], fluid.viscosity, fluid.domain, sides)
+            self._subdomains.append((at_wall, resistances))
 
     def apply(self, residual: np.ndarray, precision: float) -> np.ndarray:
         equations = self._equations
         # The subdomains act on what is left of the residual once the bodies have moved with it.
         motions = self._constraints.solve_on_active_set(equations.faxen_motions(residual), precision)
         velocities = self._route.backward(gather_blobs(residual + equations.rigid_velocities(motions), *self._sides))
-        forces = multiply_each(self._matrices, velocities.reshape(self._matrices.shape[:2])).reshape(velocities.shape)
+        forces = np.empty_like(velocities)
+        for chosen, resistances in self._subdomains:
+            forces.reshape(self._shape)[chosen] = resistances.forces(velocities.reshape(self._shape)[chosen])
         trial = equations.solve_blocks(residual)
         scatter_blobs(self._route.forward(forces), *self._sides, trial)
         return trial

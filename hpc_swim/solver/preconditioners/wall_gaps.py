@@ -7,7 +7,7 @@ from ...mobility.near import resistance_of_pairs
 from ...parallel import Comm, Route
 from ..constraints import NoConstraints
 from ..equations import Equations
-from .near_pairs import gather_blobs, multiply_each, nearest_blobs, scatter_blobs
+from .near_pairs import gather_blobs, nearest_blobs, scatter_blobs
 from .wall_patches import WallPatches
 
 # Both were fitted on 14 squirmers at a sphere's wall, and scaling/containers.py checks them on crowds.
@@ -47,7 +47,7 @@ class WallGaps:
         radii = equations.radii[of_body][..., None]
         away = _FAR_AWAY * (of_body < 0)[..., None] * radii * np.arange(1, count + 1)[:, None] * gaps.normals[:, None]
         body_blobs = np.dstack([equations.positions[of_body] - points[:, None] + away, radii])
-        self._matrices = resistance_of_pairs(np.hstack([body_blobs, wall_blobs]), viscosity)
+        self._resistances = resistance_of_pairs(np.hstack([body_blobs, wall_blobs]), viscosity)
 
     def add_to(self, trial: np.ndarray, residual: np.ndarray, precision: float) -> None:
         """Add to the `trial` forces what the flow across the gaps calls for."""
@@ -58,8 +58,7 @@ class WallGaps:
         on_wall = self._route.backward(gather_blobs(residual, *self._wall_sides)).reshape(on_bodies.shape)
         # The wall's side gets no net force, since wall_reaction.py gives it the opposite of the body's.
         velocities = np.hstack([on_bodies, on_wall - on_wall.mean(axis=1, keepdims=True)])
-        forces = multiply_each(self._matrices, velocities.reshape(self._matrices.shape[:2])).reshape(velocities.shape)
-        on_bodies, on_wall = (half.copy() for half in np.hsplit(forces, 2))
+        on_bodies, on_wall = (half.copy() for half in np.hsplit(self._resistances.forces(velocities), 2))
         on_wall -= on_wall.mean(axis=1, keepdims=True)
         scatter_blobs(on_bodies, *self._body_sides, trial)
         scatter_blobs(self._route.forward(on_wall.reshape(-1, 1, 3)), *self._wall_sides, trial)
