@@ -19,7 +19,7 @@ import numpy as np
 from hpc_swim.geometry import make_domain
 from hpc_swim.mobility import TIERS, Product
 from hpc_swim.mobility.boundaries.open import RPY
-from hpc_swim.mobility.boundaries.periodic import EWALD_COST, LATTICE_COST
+from hpc_swim.mobility.boundaries.periodic import EWALD_COST, LATTICE_COST, wave_count
 from hpc_swim.mobility.boundaries.wall import BLAKE, NoSlipWall, _flow_with_images
 from hpc_swim.mobility.direct import BYTES_PER_BLOB
 from hpc_swim.mobility.fmm import DOUBLE_PRECISION_COST, CostModel
@@ -101,9 +101,6 @@ def fast_sum(unit: float, number: int) -> None:
 
 
 def top_sums(unit: float, number: int) -> None:
-    def per_cell(product: Product, seconds: float) -> float:
-        return seconds / product._fast_sum._top.cells / unit
-
     points, eps = np.random.default_rng(0).uniform(1, 2, (600, 3)), TIERS[number].eps
     free, wall = (seconds_of(partial(flow, points, points, eps)) for flow in (stokeslet_flow, _flow_with_images))
     show(f"tier {number}: FMM3D above a wall, over open fluid", wall / free, NoSlipWall.fmm3d_factor)
@@ -113,8 +110,8 @@ def top_sums(unit: float, number: int) -> None:
     product, transfer = suspension(8, "periodic", "fmm", number)[0], CostModel.of(TIERS[number]).transfer
     product.apply(forces)
     first, later = product.timers.seconds["lattice"], phases(product, forces)["lattice"]
-    shared = per_cell(product, later + first / 1000) / transfer
-    show("  a lattice cell, in transfers, over 1,000 products", shared, LATTICE_COST)
+    shared = (later + first / 1000) / wave_count(product.tree.grid.shape) / unit / transfer
+    show("  a wave of the lattice, in transfers, over 1,000 products", shared, LATTICE_COST)
 
 
 if __name__ == "__main__":

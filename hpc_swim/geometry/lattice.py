@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._jit import jit_inline
+from .._jit import jit, jit_inline
 
 
 class Lattice(Protocol):
@@ -36,6 +36,17 @@ class Lattice(Protocol):
         """All lattice vectors (n, 3) that are no longer than `reach` along any axis, the zero vector included."""
 
 
+@jit
+def _wrap_in_place(points: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Wrap points (n, 3), and return their indices. Most lie in the cell already, and are spared a slow division."""
+    indices = np.zeros_like(points)
+    for row in range(len(points)):
+        for axis in range(3):
+            if periods[axis] > 0 and not 0 <= points[row, axis] < periods[axis]:
+                indices[row, axis], points[row, axis] = divmod(points[row, axis], periods[axis])
+    return indices
+
+
 @dataclass(frozen=True)
 class OrthogonalLattice:
     """A lattice at rest along the coordinate axes. `periods` (3,) is 0 for an axis that does not repeat."""
@@ -51,9 +62,8 @@ class OrthogonalLattice:
         return np.where(self.periods > 0, self.periods, math.inf)
 
     def wrap(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        repeats = self.periods > 0
-        indices, remainders = np.divmod(points, np.where(repeats, self.periods, 1))
-        return np.where(repeats, remainders, points), indices * repeats
+        wrapped = np.array(points, float, order="C")
+        return wrapped, _wrap_in_place(wrapped.reshape(-1, 3), np.array(self.periods, float)).reshape(wrapped.shape)
 
     def minimum_image(self, separations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         indices = np.rint(separations / self._divisors)

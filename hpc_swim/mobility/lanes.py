@@ -156,6 +156,18 @@ def store(array: np.ndarray, start: int, count: int, values: Any) -> None:
     array.flat[start] = values
 
 
+def _emit_prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    first = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+    pointer, (read, second_level, data) = builder.bitcast(first, ir.IntType(8).as_pointer()), map(_INDEX, (0, 2, 1))
+    _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), pointer, read, second_level, data, flags=())
+    return context.get_dummy_value()
+
+
+@_compiled(lambda array, start: types.none, _emit_prefetch)
+def prefetch(array: np.ndarray, start: int) -> None:
+    """Ask for the cache line of the flat index `start`, without waiting for it. It may lie past the array's end."""
+
+
 def _emit_as_lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return _converted(context, builder, values[0], signature.args[0], signature.return_type)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._jit import jit_calling, jit_inline
-from .lanes import LANES, as_lanes, load, store
+from .lanes import LANES, as_lanes, load, prefetch, store
 
 _MAX_BYTES = 2**20  # of the right factor; chosen to fit a second-level cache, beyond which BLAS's copies repay
 
@@ -39,12 +39,14 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, adds: bool) -
     which keeps two arithmetic units busy although each sum takes four cycles.
     """
     zero, (height, depth), width = as_lanes(0.0, out), left.shape, right.shape[1]
+    ahead = LANES if width > LANES else depth * width  # the next columns, or the next matrix in a stack of narrow ones
     for column in range(0, width, LANES):
         count = width - column
         for first in range(0, height, 8):
             upper_rows, lower_rows = _four_rows(first, height - 1), _four_rows(first + 4, height - 1)
             upper = lower = (zero, zero, zero, zero)
             for k in range(depth):
+                prefetch(right, k * width + column + ahead)
                 lanes = load(right, k * width + column, count)
                 upper = _add_to_four(upper, left, upper_rows, k, lanes)
                 lower = _add_to_four(lower, left, lower_rows, k, lanes)

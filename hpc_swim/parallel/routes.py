@@ -7,7 +7,7 @@ import numpy as np
 
 from .backlog import Backlog
 from .comm import Blocks, Comm, blocks_of
-from .partition import NO_KEY, Partition
+from .partition import Partition
 
 
 def concatenated_ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -26,6 +26,12 @@ def inverse_permutation(order: np.ndarray) -> np.ndarray:
 def undo_permutation(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Undo `rows[order]`. NumPy takes whole rows several times faster than it scatters them."""
     return np.take(rows, inverse_permutation(order), axis=0)
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """Return the order that sorts the keys. NumPy sorts those of 16 bits by radix, which is several times quicker."""
+    is_narrow = len(keys) and keys.max() - keys.min() < 2**16
+    return np.argsort((keys - keys.min()).astype(np.uint16) if is_narrow else keys, kind="stable")
 
 
 def _taken(rows: np.ndarray, order: np.ndarray | None) -> np.ndarray:
@@ -111,8 +117,8 @@ class DistributedSort:
         self._leaving = np.flatnonzero((keys < partition.low) | (keys >= partition.high))
         self._route = Route(partition.comm, partition.owners(keys[self._leaving]))
         pool = np.concatenate([keys, self._route.forward(keys[self._leaving])])
-        pool[self._leaving] = NO_KEY
-        self._order = np.argsort(pool, kind="stable")[: len(pool) - len(self._leaving)]
+        own = np.flatnonzero((pool >= partition.low) & (pool < partition.high))
+        self._order = own[_stable_order(pool[own])]
         self.keys = pool[self._order]
 
     @cached_property

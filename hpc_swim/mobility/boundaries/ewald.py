@@ -181,6 +181,12 @@ class EwaldSplitting:
             spectrum += xy @ (z[:, None] * rows[:, run]).reshape(-1, z.shape[1]).T
         return spectrum.reshape(*self.squares.shape, len(rows))
 
+    def transform_weighted(self, blobs: np.ndarray, rows: np.ndarray, weights: np.ndarray, plain: Any) -> np.ndarray:
+        """Return the `transform` of `rows * weights`, given the `plain` one of the rows. Equal weights cost nothing."""
+        usual = np.median(weights) if len(weights) else 0.0
+        others = np.flatnonzero(weights != usual)
+        return usual * plain + self.transform(blobs[:, others], rows[:, others] * (weights[others] - usual))
+
     def evaluate(self, blobs: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """Return the real part of Σ waves exp(i k x) at the blobs, as (m, blobs), for waves (kx, ky, kz, m)."""
         if blobs.shape[1] > _NUFFT_MIN_POINTS:
@@ -208,7 +214,8 @@ def ewald_sum(
 
     # Faxén's operators multiply each wave by 1 - (a² + b²) k² / 6, so transform the forces with and without b² / 6.
     k2 = split.squares[..., None]
-    plain, sized = np.split(split.transform(sources, np.vstack([forces, forces * sources[3] ** 2 / 6])), 2, axis=3)
+    plain = split.transform(sources, forces)
+    sized = split.transform_weighted(sources, forces, sources[3] ** 2 / 6, plain)
     waves = np.stack([plain - k2 * sized, -k2 * plain], axis=3).conj()
     unit = (split.vectors / np.sqrt(np.maximum(k2, np.finfo(float).tiny)))[..., None, :]
     waves = split.stokes_weights[..., None, None] * (waves - unit * (unit * waves).sum(axis=-1, keepdims=True))

@@ -5,6 +5,7 @@ the blobs in the lowest layer. Copies meet the box's own blobs in both direction
 accounts for the image below too. All layers that are farther apart than neighbours meet through `plane_waves`.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from weakref import WeakKeyDictionary
@@ -18,11 +19,12 @@ from ..cloud import Cloud
 from ..fmm import Basis, CostModel, Grid, Tier, TopSum, periodic_grid
 from .base import FmmFactory, PointSum
 from .ewald import ewald_sum
-from .periodic import LATTICE_COST, Periodic, transform_mirrored_table
+from .periodic import Periodic, transform_mirrored_table
 from .plane_ewald import bulk_tensor
 from .plane_waves import LayerSeries, PlaneWaves
 
 _FACE_MARGIN = 1e-15  # of the box's height; derived: a few rounding errors, which would put a point in the wrong layer
+_TOP_CELL_COST = 85.0  # in M2L transfers; fitted: mostly one product's share in building the tables
 _FLIP_X, _FLIP_Z = 4, 1  # the rows of `Basis.signs` for these reflections
 
 
@@ -127,7 +129,7 @@ class LeesEdwards(Periodic):
 
     def plan_grid(self, cloud: Cloud, ranks: int, costs: CostModel) -> Grid:
         copying = cloud.count * (costs.blob + costs.cell / costs.optimal_leaf_size)
-        grid = periodic_grid(cloud, costs, LATTICE_COST * costs.transfer, copying)
+        grid = periodic_grid(cloud, costs, lambda shape: math.prod(shape) * _TOP_CELL_COST * costs.transfer, copying)
         shape = grid.shape + np.array([0, 0, 1])
         depth = min(grid.depth, MORTON_BITS - int(shape.max() - 1).bit_length())
         wraps, offset = np.array([True, True, False]), float(cloud.domain.lattice.cell[2, 0])

@@ -11,6 +11,7 @@ from ..._jit import jit_calling
 from ...geometry import Domain
 from ..cloud import Cloud
 from ..fmm import OCTANTS, Basis, CostModel, Grid, TopSum, periodic_grid
+from ..lanes import LANES, load
 from ..small_matrices import multiply
 from .base import Boundary
 from .ewald import EwaldSplitting, ewald_error_floor, ewald_sum, lattice_tensor
@@ -18,7 +19,7 @@ from .open import RPY
 
 # Both are fitted, by scaling/costs.py.
 EWALD_COST = 80.0  # of the direct sum, for each target and source
-LATTICE_COST = 50.0  # of a top cell, in M2L transfers: mostly a share of building its table, once
+LATTICE_COST = 70.0  # of each wave of the lattice sum, in M2L transfers, with a share of building its table
 
 _tables: WeakKeyDictionary[Basis, dict[tuple[int, ...], tuple[np.ndarray, ...]]] = WeakKeyDictionary()
 
@@ -37,6 +38,11 @@ def transform_mirrored_table(table: np.ndarray, basis: Basis, shape: Sequence[in
             row = np.moveaxis(table[..., mode, :], axis, -2)
             row[...] = np.where(odd, odd * (waves.imag @ row), waves.real @ row)
     return table.astype(basis.tier.real, copy=False)
+
+
+def wave_count(shape: Sequence[int]) -> int:
+    """Count the waves k >= 0 of a grid of top cells."""
+    return math.prod(count // 2 + 1 for count in shape)
 
 
 def _spectrum(basis: Basis, shape: np.ndarray) -> np.ndarray:
@@ -61,7 +67,7 @@ def _real_fourier_matrices(count: int, real: type) -> tuple[np.ndarray, np.ndarr
     return forward.astype(real), (forward.T * weights).astype(real, order="C")
 
 
-@jit_calling(multiply)
+@jit_calling(multiply, load)
 def _multiply_stack(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
     products = np.empty((len(stack), len(matrix), stack.shape[2]), stack.dtype)
     for number in range(len(stack)):
@@ -92,20 +98,28 @@ def _places_of_sums(basis: Basis, halves: tuple[int, ...]) -> tuple[np.ndarray, 
     return firsts.astype(np.uint64), offsets.astype(np.uint32), signs.astype(basis.tier.real)
 
 
-@jit_calling(multiply)
+def _in_panels(spectrum: np.ndarray) -> np.ndarray:
+    """Cut each wave's matrix into panels (waves, panels, modes, LANES), which a product then reads from end to end."""
+    modes = spectrum.shape[-1]
+    padded = np.pad(spectrum.reshape(-1, modes, modes), ((0, 0), (0, 0), (0, -modes % LANES)))
+    return np.ascontiguousarray(padded.reshape(len(padded), modes, -1, LANES).swapaxes(1, 2))
+
+
+@jit_calling(multiply, load)
 def _multiply_waves(
     sums: np.ndarray, spectrum: np.ndarray, firsts: np.ndarray, offsets: np.ndarray, signs: np.ndarray
 ) -> None:
     """Multiply each wave's sums by its matrix in the `spectrum`, in place. `_places_of_sums` gives the rest."""
-    before, after = np.empty_like(signs), np.empty_like(signs)
+    before, after = np.empty_like(signs), np.empty((spectrum.shape[1], len(signs), LANES), signs.dtype)
     for wave in range(len(firsts)):
         for row in range(len(signs)):
             for mode in range(signs.shape[1]):
                 before[row, mode] = signs[row, mode] * sums[firsts[wave] + offsets[row, mode]]
-        multiply(before, spectrum[wave], after, False)
+        for panel in range(len(after)):
+            multiply(before, spectrum[wave, panel], after[panel], False)
         for row in range(len(signs)):
             for mode in range(signs.shape[1]):
-                sums[firsts[wave] + offsets[row, mode]] = signs[row, mode] * after[row, mode]
+                sums[firsts[wave] + offsets[row, mode]] = signs[row, mode] * after[mode // LANES, row, mode % LANES]
 
 
 class LatticeSum:
@@ -125,7 +139,7 @@ class LatticeSum:
         tables, shape, real = _tables.setdefault(basis, {}), self._shape, basis.tier.real
         if shape not in tables:
             spectrum = _spectrum(basis, np.array(shape))
-            tables[shape] = spectrum.reshape(-1, basis.size, basis.size), *_places_of_sums(basis, spectrum.shape[:3])
+            tables[shape] = _in_panels(spectrum), *_places_of_sums(basis, spectrum.shape[:3])
         forward, backward = zip(*(_real_fourier_matrices(count, real) for count in shape), strict=True)
         filled: np.ndarray = np.zeros((math.prod(shape), basis.size), real)
         filled[self._cells] = multipoles
@@ -157,7 +171,7 @@ class Periodic(Boundary):
         return min(float(np.sqrt(middle / thinnest)), 5.0)
 
     def plan_grid(self, cloud: Cloud, ranks: int, costs: CostModel) -> Grid:
-        return periodic_grid(cloud, costs, LATTICE_COST * costs.transfer)
+        return periodic_grid(cloud, costs, lambda shape: wave_count(shape) * LATTICE_COST * costs.transfer)
 
     def top_sum(self, grid: Grid, cells: np.ndarray) -> TopSum:
         return LatticeSum(grid, cells)

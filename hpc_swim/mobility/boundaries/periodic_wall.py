@@ -17,7 +17,7 @@ from .periodic import EWALD_COST
 from .plane_ewald import bulk_sum, bulk_tensor, decay_distance, image_sum, image_tensor, tall_box
 from .wall import BLAKE, NoSlipWall, lift_off_walls
 
-_TABLE_COST_IN_TRANSFERS = 300.0  # in M2L transfers; fitted: one product's share in building a table once for a run
+_TABLE_COST_IN_TRANSFERS = 500.0  # in M2L transfers; fitted: one product's share in building a table once for a run
 
 
 @lru_cache(maxsize=400)

@@ -103,8 +103,9 @@ def image_sum(
     flow = _screened_sum(targets, images, forces, split.lattice.cell, split.shifts, split.xi, split.cutoff)
 
     ik = 1j * split.vectors
-    strengths = [mirrored[2:], mirrored * sources[2], mirrored * sources[3] ** 2 / 3]
-    charge, dipole, sized = np.split(split.transform(images, np.vstack(strengths)).conj(), [1, 4], axis=3)
+    plain, dipole = np.split(split.transform(images, np.vstack([mirrored, mirrored * sources[2]])), 2, axis=3)
+    sized = split.transform_weighted(images, mirrored, sources[3] ** 2 / 3, plain)
+    charge, dipole, sized = plain[..., 2:].conj(), dipole.conj(), sized.conj()
     psi = split.laplace_weights[..., None] * (charge - (ik * (dipole + ik[..., 2:] * sized)).sum(axis=3, keepdims=True))
     fields = split.evaluate(targets, np.concatenate([psi, ik * psi, ik[..., 2:] * ik * psi], axis=3))
     flow -= 2 * (targets[2] * fields[1:4] + targets[3] ** 2 / 3 * fields[4:])

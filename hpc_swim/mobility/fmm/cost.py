@@ -11,12 +11,12 @@ from functools import lru_cache
 from .tiers import Tier
 
 DOUBLE_PRECISION_COST = 2.5  # of a pair or a transfer in double precision, over single
-_M2L_ENTRY_COST = 0.018  # a transfer's matrix product, for each entry of the uncut matrix
-_M2L_MODE_COST = 1.2  # fetching, reflecting and adding up a transfer's rows, for each mode
-# Sorting and copying a blob's force and velocity; its P2M and L2P add about one unit for each polynomial.
-_BLOB_COST = 260
-_LEAF_COST = 3500  # a leaf's calls and its share of M2M and L2L
-_LEAF_ENTRY_COST = 0.26  # turning a leaf's polynomials into modes and back, for each polynomial and mode
+_M2L_ENTRY_COST = 0.01  # a transfer's matrix product, for each entry of the uncut matrix
+_M2L_MODE_COST = 0.8  # fetching, reflecting and adding up a transfer's rows, for each mode
+_BLOB_COST = 170  # sorting and copying a blob's force and velocity
+_POLYNOMIAL_COST = 0.4  # a blob's P2M and L2P, for each polynomial
+_LEAF_COST = 2000  # a leaf's calls and its share of M2M and L2L
+_LEAF_ENTRY_COST = 0.13  # turning a leaf's polynomials into modes and back, for each polynomial and mode
 _FMM3D_POINT_COST = 2.3e4  # a proxy in FMM3D, for each digit of its tolerance past the first
 
 
@@ -39,7 +39,7 @@ class CostModel:
             pair=precision_factor,
             image=image,
             transfer=precision_factor * (_M2L_ENTRY_COST * tier.modes**2 + _M2L_MODE_COST * tier.modes),
-            blob=_BLOB_COST + 0.9 * tier.order**3,
+            blob=_BLOB_COST + _POLYNOMIAL_COST * tier.order**3,
             cell=_LEAF_COST + _LEAF_ENTRY_COST * tier.order**3 * tier.modes,
             fmm3d_cell=_FMM3D_POINT_COST * (-math.log10(tier.eps) - 1) * tier.proxies,
             proxies=tier.proxies,

@@ -70,7 +70,7 @@ class Fmm:
         self._sort, tree, near = _build_tree(comm, grid, blobs, balance)
         self.tree = tree
         terms = len(boundary.kernels)
-        self._expansions = Expansions(tree)
+        self._expansions = Expansions(tree, cloud.largest, tier.error)
         self._transfers = [M2lLists(tree, level.number, terms, timers) for level in tree.levels]
         lists = pair_lists(tree, near, terms, tier, cloud.smallest)
         self._near = NearField(comm, tree.blobs, boundary.kernels, lists, cloud.probes_only, timers)

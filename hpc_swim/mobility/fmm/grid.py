@@ -1,7 +1,7 @@
 """The grid of top cells, whose place and size are chosen with the cost model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -188,8 +188,10 @@ def _layer_count(cloud: Cloud, height: float) -> int:
     return int(cloud.high[2] / height) - int(cloud.low[2] / height) + 1
 
 
-def periodic_grid(cloud: Cloud, costs: CostModel, top_cell_cost: float, copying_cost: float = 0.0) -> Grid:
-    """Choose the cheapest grid of nearly cubic cells that fill a periodic box.
+def periodic_grid(
+    cloud: Cloud, costs: CostModel, top_cost: Callable[[list[int]], float], copying_cost: float = 0.0
+) -> Grid:
+    """Choose the cheapest grid of nearly cubic cells that fill a periodic box. `top_cost` takes its shape.
 
     If the blobs of one layer of top cells are to be copied, `copying_cost` is what copies of all blobs would cost.
     """
@@ -201,9 +203,7 @@ def periodic_grid(cloud: Cloud, costs: CostModel, top_cell_cost: float, copying_
         most = _MAX_TOP_CELLS * (2 if copying_cost and shape[2] == 2 else 1)  # a single layer would copy all blobs
         if candidates and (width.min() < MIN_CELL_WIDTH * cloud.largest or math.prod(shape) > most):
             break
-        candidates += _uniform_trees(
-            cloud, costs, width, shape, math.prod(shape) * top_cell_cost + copying_cost / shape[2]
-        )
+        candidates += _uniform_trees(cloud, costs, width, shape, top_cost(shape) + copying_cost / shape[2])
     return min(candidates, key=lambda candidate: candidate.cost).to_grid(np.zeros(3), cloud, costs)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._jit import jit_calling
 from ...parallel import Task, Timers
+from ..lanes import load
 from ..small_matrices import multiply
 from .basis import Basis
 from .let import EssentialTree
@@ -18,7 +19,7 @@ from .let import EssentialTree
 _BATCH_SIZE = 64  # pairs of cells in one matrix product; chosen to suit the cache
 
 
-@jit_calling(multiply)
+@jit_calling(multiply, load)
 def add_transfers(
     matrix: np.ndarray,
     signs: np.ndarray,
