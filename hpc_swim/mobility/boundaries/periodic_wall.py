@@ -50,6 +50,7 @@ class PlaneSum:
         self._layers = cells[:, 2] + grid.layers_below
         self._offsets = cells - cells[:, None]
         self._offsets[..., :2] = (self._offsets[..., :2] + grid.shape[:2] // 2) % grid.shape[:2] - grid.shape[:2] // 2
+        self._plans: dict[Basis, tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]] = {}
 
     def _mean_flow(self, basis: Basis, multipoles: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """Return the locals of the mean flow 4π / area (signs[0] z + signs[1] h) at z, due to forces at heights h."""
@@ -63,13 +64,13 @@ class PlaneSum:
         area = math.prod(width[:2] * self._shape)
         return 4 * math.pi / area * ((levels + centres[:, None] * slopes) @ net + slopes @ lever)
 
-    def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
+    def _plan(self, basis: Basis) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+        """Return the signs for `_mean_flow`, and each table's matrix with its rows for `add_transfers`."""
         width, layers, offsets = 2 * basis.aspect, self._layers, self._offsets
         farthest = 1 + decay_distance(width[:2] * self._shape, basis.tier.error) / width[2]
         direct = np.abs(offsets[..., 2]) < farthest
         image_is_near = layers + layers[:, None] + 1 < farthest
         upward = np.sign(offsets[..., 2]) * ~direct * self._bulk
-        locals_ = self._mean_flow(basis, multipoles, np.array([~image_is_near + upward, ~image_is_near - upward]))
 
         targets, sources = np.nonzero(direct & self._bulk)
         found = by_offset(targets, sources, offsets[targets, sources])
@@ -78,8 +79,16 @@ class PlaneSum:
             targets, sources = np.nonzero((layers[:, None] == pair[0]) & (layers == pair[1]))
             found = by_offset(targets, sources, offsets[targets, sources] * [1, 1, 0])
             lists += [(key[:2], tuple(pair), rows) for key, rows in found.items()]
-        for offset, key, rows in lists:
-            add_transfers(_transfer(basis, self._shape, offset, key), basis.signs, multipoles, locals_, rows)
+        transfers = [(_transfer(basis, self._shape, offset, key), rows) for offset, key, rows in lists]
+        return np.array([~image_is_near + upward, ~image_is_near - upward]), transfers
+
+    def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
+        if basis not in self._plans:
+            self._plans[basis] = self._plan(basis)
+        signs, transfers = self._plans[basis]
+        locals_ = self._mean_flow(basis, multipoles, signs) if signs.any() else np.zeros_like(multipoles)
+        for matrix, rows in transfers:
+            add_transfers(matrix, basis.signs, multipoles, locals_, rows)
         return locals_
 
 

@@ -1,7 +1,7 @@
 """What a slit adds to the images in each of its walls alone: all later reflections, summed wave by wave.
 
 They come from at least one height H away, so they are smooth. A wave of number k along the walls dies out as exp(-kH),
-and a few levels in z carry its profile. So the sum is a non-uniform Fourier transform for each level, by FINUFFT.
+and a few levels in z carry its profile. So the sum is a Fourier transform for each level, which goes through a mesh.
 
 With t = k z from one wall, the flow across the wave vector is a multiple of exp(-t). The flow along it and along z is
 (i w', w), for w a mixture of exp(-t) and t exp(-t). Layouts and units are those of `kernels`.
@@ -9,15 +9,17 @@ With t = k z from one wall, the flow across the wave vector is a multiple of exp
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.fft import next_fast_len
 
 from ...geometry import Domain
-from .nufft import MIN_TOLERANCE, plan_nufft
+from .nufft import MIN_TOLERANCE
+from .particle_mesh import Mesh, MeshTransform
 
 _CONVERGENCE_RATE = math.log(3 + math.sqrt(8))  # derived: the log of the error's fall with each Chebyshev level
+_MESH_POINTS = 2.5  # chosen: in the shortest wave. Splines of an order for each factor e² then keep the error
 
 
 def _couplings(k: np.ndarray, height: float) -> np.ndarray:
@@ -55,15 +57,17 @@ class Reflections:
         self.periods, self.height = domain.periods[:2], domain.walls[1].height
         self.error = max(error, MIN_TOLERANCE)
         digits = -math.log(self.error)
-        self.levels = chebyshev.chebpts1(2 * math.ceil(digits / _CONVERGENCE_RATE / 2 + 0.25))
-        largest, self.highest_modes = wave_cutoff(domain, self.error)
-        numbers = np.indices(2 * self.highest_modes + 1).reshape(2, -1).T - self.highest_modes
-        vectors = 2 * math.pi * numbers / self.periods
-        sizes = np.linalg.norm(vectors, axis=1)
-        self.places = np.flatnonzero(sizes[: len(sizes) // 2] <= largest)
-        """The indices of the kept waves in the flattened grid. Each opposite wave lies as far from the grid's end."""
-        self.k = sizes[self.places]
-        self._along = (vectors[self.places] / self.k[:, None]).T
+        self.levels = chebyshev.chebpts1(math.ceil(digits / _CONVERGENCE_RATE + 0.5))
+        largest, highest_modes = wave_cutoff(domain, self.error)
+        modes = np.indices(2 * highest_modes + 1).reshape(2, -1) - highest_modes[:, None]
+        modes = modes[:, modes.shape[1] // 2 + 1 :]  # one of each two opposite waves
+        vectors = 2 * math.pi * modes / self.periods[:, None]
+        sizes = np.linalg.norm(vectors, axis=0)
+        kept = sizes <= largest
+        self.k, self._along = sizes[kept], vectors[:, kept] / sizes[kept]
+        least_shape = np.ceil(_MESH_POINTS * largest * self.periods / (2 * math.pi)).astype(int)
+        shape = np.array([next_fast_len(count, real=True) for count in least_shape])
+        self.mesh = Mesh(shape, math.ceil(digits / 2) + 1, modes[:, kept])
         self._couplings = _couplings(self.k, self.height) * (8 * math.pi / self.periods.prod())
         depths = np.outer(self.height * (1 + self.levels) / 2, self.k)
         self._profiles = np.array([np.exp(-depths), depths * np.exp(-depths)])  # (2, levels, waves), of the lower wall
@@ -97,46 +101,20 @@ class Reflections:
 
 
 class BlobTransform:
-    """The transforms between blobs (4, n) and a slit's profiles. `moments` and `flow` are each other's transposes."""
+    """The transforms between blobs (4, n) and a slit's profiles. `moments` and `flow` are each other's transposes.
 
-    def __init__(self, waves: Reflections, blobs: np.ndarray) -> None:
+    `real` is the precision on the mesh. Single precision needs forces of order one.
+    """
+
+    def __init__(self, waves: Reflections, blobs: np.ndarray, real: type = np.float64) -> None:
         self._waves, self._heights = waves, blobs[2]
         count = len(waves.levels)
         fit = np.linalg.inv(chebyshev.chebvander(waves.levels, count - 1))
-        weights = (chebyshev.chebvander(2 * blobs[2] / waves.height - 1, count - 1) @ fit).T
-        # One complex transform carries two real levels.
-        self._weights = np.ascontiguousarray(weights[::2] + 1j * weights[1::2])
+        on_levels = chebyshev.chebvander(2 * blobs[2] / waves.height - 1, count - 1) @ fit
+        self._transform = MeshTransform(waves.mesh, blobs[:2] / waves.periods[:, None], on_levels.astype(real))
         # Faxén's operator adds -(a k)² / 3 exp(-t) to t exp(-t). Unequal radii take a second set of transforms.
         self._min_radius_squared = blobs[3].min() ** 2 if blobs.size else 0.0
         self._excess = excess if (excess := blobs[3] ** 2 - self._min_radius_squared).any() else None
-        self._phases = 2 * math.pi * (blobs[:2] / waves.periods[:, None] % 1)
-        self._plans: dict[int, Any] = {}
-
-    def _plan(self, kind: int, sign: int) -> Any:
-        if kind not in self._plans:
-            shape = tuple((2 * self._waves.highest_modes + 1).tolist())
-            self._plans[kind] = plan_nufft(kind, shape, self._phases, self._waves.error, sign, len(self._weights))
-        return self._plans[kind]
-
-    def _on_levels(self, plan: Any, forces: np.ndarray) -> np.ndarray:
-        """Return the Fourier transform (3, levels, waves) of the forces, interpolated to the levels."""
-        places, spectra = self._waves.places, []
-        for row in forces:
-            pairs = plan.execute(self._weights * row).reshape(len(self._weights), -1)
-            here, opposite = pairs[:, places], pairs[:, -1 - places].conj()
-            spectra.append(np.stack([here + opposite, 1j * (opposite - here)], axis=1).reshape(-1, len(places)) / 2)
-        return np.array(spectra)
-
-    def _at_blobs(self, plan: Any, spectra: np.ndarray) -> np.ndarray:
-        """Evaluate the waves and their complex conjugates at the blobs. This is the transpose of `_on_levels`."""
-        places, shape, flow = self._waves.places, (len(self._weights), *(2 * self._waves.highest_modes + 1)), []
-        for even, odd in zip(spectra[:, ::2], spectra[:, 1::2], strict=True):
-            pairs = np.zeros((shape[0], shape[1] * shape[2]), complex)
-            pairs[:, places] = even + 1j * odd
-            pairs[:, -1 - places] = (even - 1j * odd).conj()
-            values = plan.execute(pairs.reshape(shape)).reshape(self._weights.shape)
-            flow.append((values * self._weights.conj()).real.sum(axis=0))
-        return np.array(flow)
 
     def moments(self, forces: np.ndarray) -> np.ndarray:
         """Return the work of the forces (3, n) against each profile, for `Reflections.amplitudes`."""
@@ -144,11 +122,10 @@ class BlobTransform:
         moments = np.zeros((6, len(waves.k) + 1), complex)
         moments[:4, -1] = np.concatenate([forces[:2].sum(axis=1), forces[:2] @ self._heights])
         if forces.size and len(waves.k):
-            plan = self._plan(1, -1)
-            moments[:, :-1] = waves.project(self._on_levels(plan, forces))
+            moments[:, :-1] = waves.project(self._transform.to_modes(forces))
             sized = self._min_radius_squared * moments[1::3, :-1]
             if self._excess is not None:
-                sized += waves.project(self._on_levels(plan, forces * self._excess))[1::3]
+                sized += waves.project(self._transform.to_modes(forces * self._excess))[1::3]
             moments[2::3, :-1] -= waves.k**2 / 3 * sized
         return moments
 
@@ -157,12 +134,11 @@ class BlobTransform:
         waves, flow = self._waves, np.zeros((3, len(self._heights)))
         flow[:2] = amplitudes[:2, -1:].real + amplitudes[2:4, -1:].real * self._heights
         if flow.size and len(waves.k):
-            plan = self._plan(2, 1)
             sized = np.zeros_like(amplitudes[:, :-1])
             sized[1::3] = -(waves.k**2) / 3 * amplitudes[2::3, :-1]
-            flow += self._at_blobs(plan, waves.expand(amplitudes[:, :-1] + self._min_radius_squared * sized))
+            flow += self._transform.to_points(waves.expand(amplitudes[:, :-1] + self._min_radius_squared * sized))
             if self._excess is not None:
-                flow += self._excess * self._at_blobs(plan, waves.expand(sized))
+                flow += self._excess * self._transform.to_points(waves.expand(sized))
         return flow
 
 

@@ -57,7 +57,7 @@ class SlitSum:
         self.tree, self.tier = self._lower.tree, tier
         with timers.timing("reflections"):
             self._waves = reflections_of(cloud.domain, 2 * tier.error)
-            self._transform = BlobTransform(self._waves, blobs.T)
+            self._transform = BlobTransform(self._waves, blobs.T, tier.real)
 
     def apply(self, forces: np.ndarray, relaxed: bool = False, tasks: Iterable[Task] = ()) -> np.ndarray:
         with self._timers.timing("reflections"):

@@ -255,18 +255,23 @@ class Basis:
         """Return the one or two factors of M2L for a source at a non-negative `offset`. They act on the leading modes.
 
         The source's periodic copies are included, which lie `cell_periods` cells apart, back to the offset -2.
-        A `term` above 0 is a wall's share, for cells in the two lowest layers. Then offset[2] is twice the target's
-        layer plus the source's layer.
+        A `term` above 0 is for cells in the two lowest layers. Then offset[2] is twice the target's layer plus the
+        source's layer, and the transfer is that from the wall's image plus, unless it is adjacent, the source itself.
         """
         key = offset, cell_periods, term
         if key not in self._transfers:
             along_axes = [range(start, -3, -period) for start, period in zip(offset, cell_periods, strict=True)]
-            copies = np.array(list(itertools.product(*along_axes)))
-            copies = copies[(np.abs(copies[:, :2]).max(axis=1) > 1) | (np.abs(copies[:, 2]) > (term == 0))]
-            parts = [self._truncated_m2l(tuple(np.abs(copy).tolist()), term, len(copies) > 1) for copy in copies]
+            sources = []  # each with its offset and its term
+            for x, y, z in itertools.product(*along_axes):
+                is_far_along_wall = max(abs(x), abs(y)) > 1
+                if is_far_along_wall or abs(z) > (term == 0):
+                    sources.append(((x, y, z), term))
+                if is_far_along_wall and term:
+                    sources.append(((x, y, z % 2 - z // 2), 0))
+            parts = [self._truncated_m2l(tuple(map(abs, at)), own, min(cell_periods) < 6) for at, own in sources]
             total = np.zeros((max(map(len, parts)),) * 2)
-            for part, copy in zip(parts, copies, strict=True):
-                signs = self.signs[(copy < 0) @ [4, 2, 1], : len(part)]
+            for part, (at, _) in zip(parts, sources, strict=True):
+                signs = self.signs[np.less(at, 0) @ [4, 2, 1], : len(part)]
                 total[: len(part), : len(part)] += signs[:, None] * part * signs
             factors = (total,) if term else _low_rank_factors(total, self.signs[7, : len(total)], 1.5 * self.tier.error)
             self._transfers[key] = tuple(each.astype(self.tier.real, order="C") for each in factors)

@@ -130,7 +130,9 @@ class Expansions:
             ranges = tree.halo.local(level.ranges[leaves])
             for start in range(0, len(leaves), _LEAF_BATCH):
                 batch = slice(start, start + _LEAF_BATCH)
-                self._leaf_batches.append((level.number, leaves[batch], (ranges[batch], centres[batch], width / 2, terms)))
+                self._leaf_batches.append(
+                    (level.number, leaves[batch], (ranges[batch], centres[batch], width / 2, terms))
+                )
 
     def p2m(self, basis: Basis, forces: np.ndarray) -> list[np.ndarray]:
         """Return the leaves' multipoles from their blobs' forces (3, n). Those of split cells are left at zero."""

@@ -42,7 +42,8 @@ class Grid:
 
     def cell_periods(self, level: int) -> tuple[int, ...]:
         """Return the period along each axis in cells of that level, or 6, the width of a stencil, if that is less."""
-        return tuple(np.where(self.wraps, np.minimum(self.shape << level, 6), 6).tolist())
+        axes = zip(self.shape.tolist(), self.wraps.tolist(), strict=True)
+        return tuple(min(count << level, 6) if wraps else 6 for count, wraps in axes)
 
     def keys(self, positions: np.ndarray) -> np.ndarray:
         """Return the Morton keys of the finest cells that hold the positions (n, 3)."""

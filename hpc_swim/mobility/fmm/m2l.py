@@ -71,8 +71,8 @@ class M2lLists:
 
     def __init__(self, tree: EssentialTree, level: int, terms: int, timers: Timers) -> None:
         self._cells = len(tree.levels[level].keys)
-        lists = [by_offset(*tree.levels[level].far_pairs(tree.grid, term)) for term in range(terms)]
-        self._groups = [(offset, term, pairs) for term in range(terms) for offset, pairs in lists[term].items()]
+        lists = [by_offset(*tree.levels[level].far_pairs(tree.grid, term)) for term in range(terms) if level]
+        self._groups = [(offset, term, pairs) for term, own in enumerate(lists) for offset, pairs in own.items()]
         self._cell_periods, self._timers = tree.grid.cell_periods(level), timers
         self.count = sum(len(pairs) for _, _, pairs in self._groups)
 

@@ -7,6 +7,7 @@ blob by blob (P2P). Children of adjacent parents that are not adjacent themselve
 
 import itertools
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,18 @@ _STENCIL = (np.array(list(itertools.product(range(-2, 4), repeat=3))) - OCTANTS[
 _IS_FAR = np.abs(_STENCIL).max(axis=2) > 1
 _ADJACENT = np.nonzero(~_IS_FAR)[1].reshape(8, 27)
 _NEIGHBOUR_OFFSETS = _STENCIL[0, _ADJACENT[0]].astype(np.int64)
+_IN_PARENTS_LAYER = _STENCIL[0, :, 2] // 2 == 0
 _CENTRE_SLOT = 13
+
+
+@cache
+def _far_places(cell_periods: tuple[int, ...]) -> np.ndarray:
+    """Return a mask (8, 216) of the places in each octant's stencil that are not adjacent to the cell.
+
+    With a short period, a stencil holds one cell several times. The copy that is farthest ahead stands for all.
+    """
+    ahead = _STENCIL * (1 - 2 * OCTANTS[:, None])
+    return _IS_FAR & (ahead > 3 - np.array(cell_periods)).all(axis=2)
 
 
 class NearPairs(NamedTuple):
@@ -50,16 +62,17 @@ class Level:
     def _is_far(self, grid: Grid) -> np.ndarray:
         """Return a mask (cells, 216) of the places in the stencils that form the interaction lists.
 
-        With a short period, a stencil holds one cell several times. The copy that is farthest ahead stands for all.
+        Between two cells of the two layers at a wall, the transfer from the source's image stands for the source too.
         """
-        ahead = _STENCIL * (1 - 2 * OCTANTS[:, None])
-        is_representative = (ahead > 3 - np.array(grid.cell_periods(self.number))).all(axis=2)
-        return (_IS_FAR & is_representative & (self.number > 0))[self.keys & 7]
+        mask = (_far_places(grid.cell_periods(self.number)) & (self.number > 0))[self.keys & 7]
+        if grid.mirrored:
+            mask[morton_decode(self.keys)[:, 2] < 2] &= ~_IN_PARENTS_LAYER
+        return mask
 
     def far_pairs(self, grid: Grid, term: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the M2L list: own cells, known cells, and their offsets as `Basis.transfer` takes them.
 
-        `term` is 0 for the known cells themselves, and 1 for their wall images.
+        `term` is 0 for the known cells themselves, and 1 for those whose wall images are in the stencil.
         """
         octants = self.keys & 7
         known = len(self.known_keys)

@@ -1,0 +1,126 @@
+"""Fourier sums over points in a periodic plane, through B-splines on a mesh (Essmann and others 1995).
+
+A general non-uniform Fourier transform evaluates its window anew for each field. Here all fields of a point share one
+evaluation, and are spread in SIMD lanes. A mode errs by about (k / (K - k)) to the power of the splines' order, where K
+is the mesh's own wave number. That suits sums whose short waves matter little.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..._jit import jit, jit_calling
+from ..lanes import LANES, as_lanes, load, store
+
+
+@jit
+def _b_splines(places: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Write the weights (n, 2, order) of the nodes around `places` (2, n), and return the first nodes (n, 2)."""
+    order, firsts = weights.shape[2], np.empty((len(weights), 2), np.int32)
+    values = np.empty(order)
+    for point in range(len(weights)):
+        for axis in range(2):
+            shifted = places[axis, point] - order / 2
+            below = np.floor(shifted)
+            firsts[point, axis], fraction = (int(below) + 1) % shape[axis], shifted - below
+            values[0] = 1.0
+            for degree in range(1, order):  # de Boor's recurrence
+                inverse, carried = 1 / degree, 0.0
+                for node in range(degree):
+                    falling = (node + 1 - fraction) * inverse * values[node]
+                    values[node], carried = carried + falling, values[node] - falling
+                values[degree] = carried
+            for node in range(order):
+                weights[point, axis, node] = values[node]
+    return firsts
+
+
+@jit_calling(load)
+def _spread(firsts: Any, weights: Any, factors: np.ndarray, vectors: np.ndarray, mesh: np.ndarray) -> None:
+    """Add each point's fields, the products of its `vectors` (m, n) and `factors` (n, k), to the mesh around it."""
+    (nx, ny, width), order, count = mesh.shape, weights.shape[2], factors.shape[1]
+    fields = np.zeros(width + LANES, mesh.dtype)
+    for point in range(len(firsts)):
+        for row in range(len(vectors)):
+            for k in range(0, count, LANES):
+                store(fields, row * count + k, LANES, vectors[row, point] * load(factors, point * count + k, count - k))
+        for field in range(0, width, LANES):
+            values, x = load(fields, field, LANES), np.int64(firsts[point, 0])
+            for i in range(order):
+                along_y, y = values * weights[point, 0, i], np.int64(firsts[point, 1])
+                for j in range(order):
+                    at = (x * ny + y) * width + field
+                    store(mesh, at, LANES, load(mesh, at, LANES) + along_y * weights[point, 1, j])
+                    y = y + 1 if y + 1 < ny else 0
+                x = x + 1 if x + 1 < nx else 0
+
+
+@jit_calling(load)
+def _interpolate(firsts: Any, weights: Any, factors: np.ndarray, mesh: np.ndarray, vectors: np.ndarray) -> None:
+    """The transpose of `_spread`, which overwrites the `vectors`."""
+    (nx, ny, width), order, count = mesh.shape, weights.shape[2], factors.shape[1]
+    fields = np.empty(width, mesh.dtype)
+    for point in range(len(firsts)):
+        for field in range(0, width, LANES):
+            values, x = as_lanes(0.0, mesh), np.int64(firsts[point, 0])
+            for i in range(order):
+                along_y, y = as_lanes(0.0, mesh), np.int64(firsts[point, 1])
+                for j in range(order):
+                    along_y = along_y + load(mesh, (x * ny + y) * width + field, LANES) * weights[point, 1, j]
+                    y = y + 1 if y + 1 < ny else 0
+                values = values + along_y * weights[point, 0, i]
+                x = x + 1 if x + 1 < nx else 0
+            store(fields, field, LANES, values)
+        for row in range(len(vectors)):
+            total = 0.0
+            for k in range(count):
+                total += fields[np.uint64(row * count + k)] * factors[point, k]
+            vectors[row, point] = total
+
+
+class Mesh:
+    """A mesh of that `shape` with splines of that `order`, for the `modes` (2, waves).
+
+    The modes are whole numbers of waves in a period. Of two opposite modes, only the one whose first non-zero number
+    is positive may be listed.
+    """
+
+    def __init__(self, shape: np.ndarray, order: int, modes: np.ndarray) -> None:
+        self.shape, self.order, self.modes = shape, order, modes
+        self.deconvolution = (np.sinc(modes / shape[:, None]) ** -order).prod(axis=0)[:, None]
+
+
+class MeshTransform:
+    """The transforms between a `mesh`'s modes and points at `fractions` (2, n) of the periods.
+
+    Each point has a field for each product of an entry of its vector and one of its `factors` (n, k). Their precision
+    is that of the sums.
+    """
+
+    def __init__(self, mesh: Mesh, fractions: np.ndarray, factors: np.ndarray) -> None:
+        self._mesh, self._factors = mesh, np.ascontiguousarray(factors)
+        self._weights = np.empty((len(factors), 2, mesh.order), factors.dtype)
+        self._firsts = _b_splines(np.ascontiguousarray(fractions * mesh.shape[:, None]), mesh.shape, self._weights)
+
+    def _zeros(self, fields: int) -> np.ndarray:
+        return np.zeros((*self._mesh.shape, fields + -fields % LANES), self._factors.dtype)
+
+    def to_modes(self, vectors: np.ndarray) -> np.ndarray:
+        """Return Σ vectors factors exp(-i k x) over the points, as (m, k, waves), for vectors (m, n)."""
+        mesh, count = self._mesh, self._factors.shape[1]
+        values = self._zeros(len(vectors) * count)
+        _spread(self._firsts, self._weights, self._factors, np.ascontiguousarray(vectors), values)
+        spectrum = fft.rfftn(values[..., : len(vectors) * count], axes=(1, 0))
+        return (spectrum[tuple(mesh.modes)] * mesh.deconvolution).T.reshape(len(vectors), count, -1)
+
+    def to_points(self, waves: np.ndarray) -> np.ndarray:
+        """Return Σ factors (waves exp(i k x) + its conjugate) at the points, as (m, n): the transpose of `to_modes`."""
+        mesh, fields = self._mesh, waves.shape[0] * waves.shape[1]
+        spectrum = np.zeros((mesh.shape[0] // 2 + 1, mesh.shape[1], fields), np.result_type(self._factors, 1j))
+        spectrum[tuple(mesh.modes)] = waves.reshape(fields, -1).T * mesh.deconvolution
+        spectrum[0] *= 2  # elsewhere, the real transform adds the conjugates by itself
+        values, vectors = self._zeros(fields), np.empty((len(waves), len(self._factors)))
+        values[..., :fields] = fft.irfftn(spectrum, mesh.shape[::-1], axes=(1, 0), norm="forward", overwrite_x=True)
+        _interpolate(self._firsts, self._weights, self._factors, values, vectors)
+        return vectors
