@@ -18,8 +18,9 @@ import numpy as np
 
 from hpc_swim.geometry import make_domain
 from hpc_swim.mobility import TIERS, Product
+from hpc_swim.mobility.boundaries.lattice_table import wave_counts
 from hpc_swim.mobility.boundaries.open import RPY
-from hpc_swim.mobility.boundaries.periodic import EWALD_COST, LATTICE_COST, wave_count
+from hpc_swim.mobility.boundaries.periodic import EWALD_COST, LATTICE_COST
 from hpc_swim.mobility.boundaries.wall import BLAKE, NoSlipWall, _flow_with_images
 from hpc_swim.mobility.direct import BYTES_PER_BLOB
 from hpc_swim.mobility.fmm import DOUBLE_PRECISION_COST, CostModel
@@ -110,7 +111,7 @@ def top_sums(unit: float, number: int) -> None:
     product, transfer = suspension(8, "periodic", "fmm", number)[0], CostModel.of(TIERS[number]).transfer
     product.apply(forces)
     first, later = product.timers.seconds["lattice"], phases(product, forces)["lattice"]
-    shared = (later + first / 1000) / wave_count(product.tree.grid.shape) / unit / transfer
+    shared = (later + first / 1000) / np.prod(wave_counts(product.tree.grid.shape)) / unit / transfer
     show("  a wave of the lattice, in transfers, over 1,000 products", shared, LATTICE_COST)
 
 

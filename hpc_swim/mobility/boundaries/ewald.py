@@ -111,6 +111,11 @@ def _reduced_basis(cell: np.ndarray) -> np.ndarray:
         basis[long] -= round(overlap) * basis[short]
 
 
+def ewald_decay(tolerance: float) -> float:
+    """Return xi times the cutoff, for this tolerance. A margin covers the polynomials in front of the Gaussians."""
+    return math.sqrt(6 - math.log(tolerance))
+
+
 class EwaldSplitting:
     """Ewald's splitting of the sums in a `box` into pairs within `cutoff` and waves, with the parameter `xi`.
 
@@ -119,7 +124,7 @@ class EwaldSplitting:
     """
 
     def __init__(self, box: np.ndarray, cutoff: float, tolerance: float, offset: float = 0.0) -> None:
-        decay = math.sqrt(6 - math.log(tolerance))  # the margin covers the polynomials in front of the Gaussians
+        decay = ewald_decay(tolerance)
         self.box, self.cutoff, self.xi = box, cutoff, decay / cutoff
         self._eps = tolerance / 30
         self.lattice = TiltedLattice(box, offset)

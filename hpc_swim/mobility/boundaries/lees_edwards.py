@@ -19,12 +19,14 @@ from ..cloud import Cloud
 from ..fmm import Basis, CostModel, Grid, Tier, TopSum, periodic_grid
 from .base import FmmFactory, PointSum
 from .ewald import ewald_sum
-from .periodic import Periodic, transform_mirrored_table
+from .lattice_table import transform_mirrored_table
+from .periodic import Periodic
 from .plane_ewald import bulk_tensor
 from .plane_waves import LayerSeries, PlaneWaves
 
 _FACE_MARGIN = 1e-15  # of the box's height; derived: a few rounding errors, which would put a point in the wrong layer
 _TOP_CELL_COST = 85.0  # in M2L transfers; fitted: mostly one product's share in building the tables
+_MAX_TOP_CELLS, _MAX_CELLS_ACROSS = 1000, 7  # chosen to bound the tables' memory and the time to build them
 _FLIP_X, _FLIP_Z = 4, 1  # the rows of `Basis.signs` for these reflections
 
 
@@ -129,7 +131,14 @@ class LeesEdwards(Periodic):
 
     def plan_grid(self, cloud: Cloud, ranks: int, costs: CostModel) -> Grid:
         copying = cloud.count * (costs.blob + costs.cell / costs.optimal_leaf_size)
-        grid = periodic_grid(cloud, costs, lambda shape: math.prod(shape) * _TOP_CELL_COST * costs.transfer, copying)
+
+        def top_cost(shape: list[int]) -> float:
+            most = _MAX_TOP_CELLS * (2 if shape[2] == 2 else 1)  # a single layer would copy all blobs
+            if min(shape) > _MAX_CELLS_ACROSS or math.prod(shape) > most:
+                return math.inf
+            return math.prod(shape) * _TOP_CELL_COST * costs.transfer + copying / shape[2]
+
+        grid = periodic_grid(cloud, costs, top_cost)
         shape = grid.shape + np.array([0, 0, 1])
         depth = min(grid.depth, MORTON_BITS - int(shape.max() - 1).bit_length())
         wraps, offset = np.array([True, True, False]), float(cloud.domain.lattice.cell[2, 0])

@@ -14,47 +14,18 @@ from ..fmm import OCTANTS, Basis, CostModel, Grid, TopSum, periodic_grid
 from ..lanes import LANES, load
 from ..small_matrices import multiply
 from .base import Boundary
-from .ewald import EwaldSplitting, ewald_error_floor, ewald_sum, lattice_tensor
+from .ewald import ewald_error_floor, ewald_sum
+from .lattice_table import lattice_spectrum, wave_counts
 from .open import RPY
 
 # Both are fitted, by scaling/costs.py.
 EWALD_COST = 80.0  # of the direct sum, for each target and source
 LATTICE_COST = 70.0  # of each wave of the lattice sum, in M2L transfers, with a share of building its table
 
+_GATHERING_SHARE = 0.3  # chosen: of the lattice sum's cost, what each further rank spends on its messages
+MAX_TABLE_BYTES = 6e7  # chosen; only one rank holds the table
+
 _tables: WeakKeyDictionary[Basis, dict[tuple[int, ...], tuple[np.ndarray, ...]]] = WeakKeyDictionary()
-
-
-def transform_mirrored_table(table: np.ndarray, basis: Basis, shape: Sequence[int]) -> np.ndarray:
-    """Fourier transform M2L matrices along the first axes of their `table`, which repeat after `shape` cells.
-
-    The table holds the offsets from 0 to half a period, and is overwritten by the waves k >= 0. An entry is even or odd
-    along each axis, so it takes a cosine or a sine transform there. The sines' factors i are left out, which keeps the
-    matrices real; the caller gives them to the amplitudes.
-    """
-    for axis, count in enumerate(shape):
-        steps = np.arange(table.shape[axis])
-        waves = np.exp(2j * np.pi / count * np.outer(steps, steps)) * np.where(2 * steps % count, 2, 1)
-        for mode, odd in enumerate(basis.parities[:, axis, None] - basis.parities[:, axis]):
-            row = np.moveaxis(table[..., mode, :], axis, -2)
-            row[...] = np.where(odd, odd * (waves.imag @ row), waves.real @ row)
-    return table.astype(basis.tier.real, copy=False)
-
-
-def wave_count(shape: Sequence[int]) -> int:
-    """Count the waves k >= 0 of a grid of top cells."""
-    return math.prod(count // 2 + 1 for count in shape)
-
-
-def _spectrum(basis: Basis, shape: np.ndarray) -> np.ndarray:
-    """Return the Fourier transform (kx, ky, kz, modes, modes), for k >= 0, of M2L from all non-adjacent images."""
-    halves = tuple(shape // 2 + 1)
-    table = np.empty((*halves, basis.size, basis.size))
-    points, width = basis.proxies[0], 2 * basis.aspect
-    split = EwaldSplitting.for_cells(width * shape, basis.tier.error / 10)
-    for offset in np.ndindex(halves):
-        tensor = lattice_tensor(points, points, width * offset, width, split)
-        table[offset] = basis.m2l_from_proxies(tensor.reshape(3 * len(points), -1))
-    return transform_mirrored_table(table, basis, shape.tolist())
 
 
 @lru_cache(maxsize=64)
@@ -101,8 +72,10 @@ def _places_of_sums(basis: Basis, halves: tuple[int, ...]) -> tuple[np.ndarray, 
 def _in_panels(spectrum: np.ndarray) -> np.ndarray:
     """Cut each wave's matrix into panels (waves, panels, modes, LANES), which a product then reads from end to end."""
     modes = spectrum.shape[-1]
-    padded = np.pad(spectrum.reshape(-1, modes, modes), ((0, 0), (0, 0), (0, -modes % LANES)))
-    return np.ascontiguousarray(padded.reshape(len(padded), modes, -1, LANES).swapaxes(1, 2))
+    panels = np.zeros((math.prod(spectrum.shape[:3]), -(-modes // LANES), modes, LANES), spectrum.dtype)
+    for panel, first in enumerate(range(0, modes, LANES)):
+        panels[:, panel, :, : modes - first] = spectrum.reshape(-1, modes, modes)[..., first : first + LANES]
+    return panels
 
 
 @jit_calling(multiply, load)
@@ -138,14 +111,14 @@ class LatticeSum:
     def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
         tables, shape, real = _tables.setdefault(basis, {}), self._shape, basis.tier.real
         if shape not in tables:
-            spectrum = _spectrum(basis, np.array(shape))
+            spectrum = lattice_spectrum(basis, np.array(shape))
             tables[shape] = _in_panels(spectrum), *_places_of_sums(basis, spectrum.shape[:3])
         forward, backward = zip(*(_real_fourier_matrices(count, real) for count in shape), strict=True)
         filled: np.ndarray = np.zeros((math.prod(shape), basis.size), real)
         filled[self._cells] = multipoles
         sums = _multiply_along_axes(forward, filled)
         _multiply_waves(sums, *tables[shape])
-        return _multiply_along_axes(backward, sums).reshape(filled.shape)[self._cells].astype(float)
+        return _multiply_along_axes(backward, sums).reshape(filled.shape)[self._cells]
 
 
 class Periodic(Boundary):
@@ -171,7 +144,13 @@ class Periodic(Boundary):
         return min(float(np.sqrt(middle / thinnest)), 5.0)
 
     def plan_grid(self, cloud: Cloud, ranks: int, costs: CostModel) -> Grid:
-        return periodic_grid(cloud, costs, lambda shape: wave_count(shape) * LATTICE_COST * costs.transfer)
+        def top_cost(shape: list[int]) -> float:
+            waves = math.prod(wave_counts(shape))
+            if waves * costs.transfer_bytes > MAX_TABLE_BYTES:
+                return math.inf
+            return waves * LATTICE_COST * costs.transfer * (1 + _GATHERING_SHARE * (ranks - 1))
+
+        return periodic_grid(cloud, costs, top_cost)
 
     def top_sum(self, grid: Grid, cells: np.ndarray) -> TopSum:
         return LatticeSum(grid, cells)

@@ -85,7 +85,7 @@ class PlaneSum:
     def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
         if basis not in self._plans:
             self._plans[basis] = self._plan(basis)
-        signs, transfers = self._plans[basis]
+        (signs, transfers), multipoles = self._plans[basis], multipoles.astype(float)
         locals_ = self._mean_flow(basis, multipoles, signs) if signs.any() else np.zeros_like(multipoles)
         for matrix, rows in transfers:
             add_transfers(matrix, basis.signs, multipoles, locals_, rows)

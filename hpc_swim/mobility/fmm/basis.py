@@ -171,7 +171,6 @@ class Basis:
 
     def series_of(self, locals_: np.ndarray) -> np.ndarray:
         """Return the Chebyshev series of locals (cells, modes). This is the transpose of `multipoles_of`."""
-        locals_ = locals_.astype(self.tier.real)
         series = np.zeros((len(locals_), len(self.coefficients)), locals_.dtype)
         for rows, modes, _, transposed in self._by_parity:
             multiply_columns(locals_, modes, transposed, series, rows)
@@ -196,7 +195,7 @@ class Basis:
     def l2l(self, parents: np.ndarray) -> np.ndarray:
         """Return the children's locals from those of their parents. This is the transpose of M2M."""
         signs = self.signs.astype(self.tier.real)
-        mirrored = parents.astype(self.tier.real)[:, None] * signs
+        mirrored = parents[:, None] * signs
         return matmul(mirrored.reshape(-1, self.size), self._l2l_matrix).reshape(mirrored.shape) * signs
 
     @cached_property

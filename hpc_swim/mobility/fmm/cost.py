@@ -31,6 +31,7 @@ class CostModel:
     cell: float  # for each leaf
     fmm3d_cell: float  # one top cell's Stokeslets
     proxies: int  # of a top cell
+    transfer_bytes: int  # of an M2L matrix
 
     @staticmethod
     def of(tier: Tier, image: float = 0.0) -> "CostModel":
@@ -43,6 +44,7 @@ class CostModel:
             cell=_LEAF_COST + _LEAF_ENTRY_COST * tier.order**3 * tier.modes,
             fmm3d_cell=_FMM3D_POINT_COST * (-math.log10(tier.eps) - 1) * tier.proxies,
             proxies=tier.proxies,
+            transfer_bytes=tier.modes**2 * (4 if tier.single_precision else 8),
         )
 
     @property

@@ -137,7 +137,7 @@ class Expansions:
     def p2m(self, basis: Basis, forces: np.ndarray) -> list[np.ndarray]:
         """Return the leaves' multipoles from their blobs' forces (3, n). Those of split cells are left at zero."""
         tree = self._tree
-        multipoles = [np.zeros((len(level.keys), basis.size)) for level in tree.levels]
+        multipoles = [np.zeros((len(level.keys), basis.size), basis.tier.real) for level in tree.levels]
         for level, leaves, cells in self._leaf_batches:
             moments: np.ndarray = np.zeros((len(leaves), basis.order**2, 3 * basis.order), basis.tier.real)
             _add_moments(tree.blobs, forces, *cells, moments)
@@ -146,7 +146,7 @@ class Expansions:
 
     def m2m(self, basis: Basis, level: int, multipoles: list[np.ndarray], backlog: Backlog) -> None:
         """Fill in the multipoles of this level's parents. Collective."""
-        children = self._tree.exchange.up(level, multipoles[level].astype(basis.tier.real), backlog)
+        children = self._tree.exchange.up(level, multipoles[level], backlog)
         multipoles[level - 1][self._tree.levels[level - 1].split] = basis.m2m(children)
 
     def l2l(self, basis: Basis, level: int, locals_: list[np.ndarray], backlog: Backlog) -> np.ndarray:

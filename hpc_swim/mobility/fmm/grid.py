@@ -1,5 +1,6 @@
 """The grid of top cells, whose place and size are chosen with the cost model."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ MIN_CELL_WIDTH = 6.0  # in blob radii; fitted: Faxén's operators magnify the er
 _TOP_SUM_SHARE = 0.03  # chosen: the share of one rank's work that the top sum may take, as only one rank does it
 _FMM3D_SHARE = 0.25  # chosen: the most of a product's time that FMM3D may take
 _OVERLAP_SHARE = 0.6  # fitted: the share of a rank's work that it can do while it waits for the top sum
-_MAX_TOP_CELLS = 1000  # chosen to bound the memory of the lattice's table, which has a matrix for each
+_MAX_WALL_CELLS = 200  # chosen: the most top cells above a periodic wall, where each pair of them has a transfer
 
 
 @dataclass(frozen=True)
@@ -189,22 +190,21 @@ def _layer_count(cloud: Cloud, height: float) -> int:
     return int(cloud.high[2] / height) - int(cloud.low[2] / height) + 1
 
 
-def periodic_grid(
-    cloud: Cloud, costs: CostModel, top_cost: Callable[[list[int]], float], copying_cost: float = 0.0
-) -> Grid:
-    """Choose the cheapest grid of nearly cubic cells that fill a periodic box. `top_cost` takes its shape.
+def periodic_grid(cloud: Cloud, costs: CostModel, top_cost: Callable[[list[int]], float]) -> Grid:
+    """Choose the cheapest grid of nearly cubic cells that fill a periodic box.
 
-    If the blobs of one layer of top cells are to be copied, `copying_cost` is what copies of all blobs would cost.
+    `top_cost` gives the cost of the top sum for a shape of the grid. It is infinite for one that is too large.
     """
     box = cloud.domain.periods
-    candidates: list[_Candidate] = []
-    for across in range(1, 8):
-        shape = [round(length * across / box.min()) for length in box]
-        width = box / shape
-        most = _MAX_TOP_CELLS * (2 if copying_cost and shape[2] == 2 else 1)  # a single layer would copy all blobs
-        if candidates and (width.min() < MIN_CELL_WIDTH * cloud.largest or math.prod(shape) > most):
+    sides, candidates = (box / box.min()).tolist(), list[_Candidate]()
+    for across in itertools.count(1):
+        shape = [round(side * across) for side in sides]
+        width, top = box / shape, top_cost(shape)
+        if not candidates:
+            top = 0.0 if top == math.inf else top  # no other is possible
+        elif width.min() < MIN_CELL_WIDTH * cloud.largest or top > min(candidate.cost for candidate in candidates):
             break
-        candidates += _uniform_trees(cloud, costs, width, shape, top_cost(shape) + copying_cost / shape[2])
+        candidates += _uniform_trees(cloud, costs, width, shape, top)
     return min(candidates, key=lambda candidate: candidate.cost).to_grid(np.zeros(3), cloud, costs)
 
 
@@ -219,7 +219,7 @@ def doubly_periodic_grid(cloud: Cloud, costs: CostModel, table_cost: float) -> G
         sides = [round(length * across / periods.min()) for length in periods]
         width = np.append(periods / sides, (periods / sides).max())
         shape = [*sides, _layer_count(cloud, width[2])]
-        if candidates and (width.min() < MIN_CELL_WIDTH * cloud.largest or math.prod(shape) > _MAX_TOP_CELLS / 5):
+        if candidates and (width.min() < MIN_CELL_WIDTH * cloud.largest or math.prod(shape) > _MAX_WALL_CELLS):
             break
         tables = (sides[0] // 2 + 1) * (sides[1] // 2 + 1) * shape[2] * (shape[2] + 1)
         top = tables * table_cost + 2 * min(math.prod(shape), cloud.count) ** 2 * DOUBLE_PRECISION_COST * costs.transfer

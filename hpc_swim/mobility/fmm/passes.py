@@ -41,7 +41,7 @@ def run_passes(
 
         # Fetch the LET's multipoles from the ranks that own them.
         top_multipoles = top.gather(multipoles[0], backlog)
-        known = tree.exchange.fetch([multipoles[level].astype(basis.tier.real) for level in below_top], backlog)
+        known = tree.exchange.fetch(multipoles[1:], backlog)
 
         # Across: M2L, queued ahead of P2P. One rank does that of the top cells, while the others work on the backlog.
         m2l = {level: transfers[level].m2l(basis, known[level - 1]) for level in below_top}
@@ -53,7 +53,7 @@ def run_passes(
             inherited = expansions.l2l(basis, level, locals_, backlog)
             queued, transferred = m2l[level]
             Backlog(queued).finish()
-            locals_.append(inherited + transferred.astype(float) / tree.half_width(level).max())
+            locals_.append(inherited + transferred / float(tree.half_width(level).max()))
         expansions.l2p(basis, locals_, velocities)
 
         # What the waits have left of P2P, between adjacent cells.

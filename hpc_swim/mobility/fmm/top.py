@@ -35,7 +35,7 @@ class TopLevel:
     def __init__(
         self, comm: Comm, tree: EssentialTree, top_sum: Callable[[Grid, np.ndarray], TopSum], phase: str, timers: Timers
     ) -> None:
-        self._comm, self._phase, self._timers, self._half_width = comm, phase, timers, tree.half_width(0).max()
+        self._comm, self._phase, self._timers, self._half_width = comm, phase, timers, float(tree.half_width(0).max())
         keys, own = tree.grid.top_keys(), tree.levels[0].keys
         keys = keys[comm.max(np.isin(keys, own).astype(int)) > 0]
         self._rows = np.searchsorted(keys, own)
@@ -44,7 +44,7 @@ class TopLevel:
 
     def gather(self, multipoles: np.ndarray, backlog: Backlog) -> np.ndarray:
         """Turn a row for each of this rank's top cells into a row for each occupied top cell."""
-        gathered = np.zeros((self.cells, multipoles.shape[1]))
+        gathered = np.zeros((self.cells, multipoles.shape[1]), multipoles.dtype)
         gathered[self._rows] = multipoles
         return self._comm.sum(gathered, backlog)
 
@@ -52,7 +52,8 @@ class TopLevel:
         """Return the locals of this rank's top cells, from the gathered multipoles."""
         with self._comm.collective_errors(backlog), self._timers.timing(self._phase):
             locals_ = self._sum.apply(basis, gathered, relaxed) if self._sum else np.zeros_like(gathered)
-        return self._comm.sum(locals_, backlog)[self._rows] / self._half_width
+        locals_ = self._comm.sum(locals_.astype(gathered.dtype, copy=False), backlog)
+        return np.take(locals_, self._rows, axis=0) / self._half_width
 
 
 def _adjacency(grid: Grid, cells: np.ndarray, terms: int) -> np.ndarray:
@@ -104,7 +105,7 @@ class ProxyTopSum:
         return flow.T.reshape(points.shape)
 
     def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
-        result = np.zeros_like(multipoles)
+        result = np.zeros(multipoles.shape)
         if not len(self._rows):
             return result
         (proxies, strengths), multipoles = basis.proxies, multipoles[self._rows]
