@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from .backlog import Task
+from .backlog import Backlog, Task
 from .comm import MESSAGE_TAG, Comm
 
 _CLAIM_TAG = MESSAGE_TAG + 1
@@ -38,7 +38,8 @@ class _Claims:
             self._sent.append((self._comm.mpi.Isend(claim, self._partner, _CLAIM_TAG), claim))
             self._comm.messages += 1
             yield from range(first, self._own)
-            while self._comm.mpi.Iprobe(self._partner, _CLAIM_TAG):
+            # In Open MPI, a probe looks only at the messages that were fetched before it, and then fetches more.
+            while any(self._comm.mpi.Iprobe(self._partner, _CLAIM_TAG) for _ in range(2)):
                 self._receive()
 
     def reconcile(self) -> range:
@@ -62,6 +63,13 @@ class WorkStealing:
         """Send these rows to the partner, and return the partner's. A lone rank gets none."""
         partner = self._partner
         return rows[:0] if partner < 0 else self._comm.trade(rows, [partner], [partner])[0]
+
+    def swap(self, values: np.ndarray, count: int, meanwhile: Backlog) -> np.ndarray:
+        """As `trade`, for a flat array, if the partner is known to send `count` values."""
+        if self._partner < 0:
+            return values[:0]
+        sent, received = ({self._partner: slice(0, length)} for length in (len(values), count))
+        return self._comm.exchange(values, sent, received, meanwhile)
 
     @contextmanager
     def sharing(self, count: int, do: Callable[[int], None], undo: Callable[[int], None]) -> Iterator[Iterator[Task]]:

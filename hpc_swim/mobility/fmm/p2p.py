@@ -7,14 +7,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...parallel import Comm, Task, Timers, WorkStealing
+from ...parallel import Backlog, Comm, Task, Timers, WorkStealing
 from ..tiles import PairKernel, new_tile, pair_counts
 from .let import EssentialTree
 from .tiers import Tier
 from .tree import NearPairs
 
 _MAX_PIECES = 256  # chosen: the most tasks into which a rank's P2P is cut
-_MIN_PIECE_PAIRS = 1_500_000  # chosen so that a task takes far longer than calling it does
+_MIN_PIECE_PAIRS = 750_000  # chosen so that a task takes far longer than calling it does
 _SINGLE_ROUNDING = 1.5e-8  # fitted by scaling/tiers.py: the relative error for each blob radius of a cell's width
 
 
@@ -124,11 +124,11 @@ class NearField:
         return self._partners.trade(columns.ravel()).reshape(len(columns), -1)
 
     @contextmanager
-    def p2p(self, forces: np.ndarray, velocities: np.ndarray) -> Iterator[Iterator[Task]]:
+    def p2p(self, forces: np.ndarray, velocities: np.ndarray, meanwhile: Backlog) -> Iterator[Iterator[Task]]:
         """Yield the P2P tasks, which the block must finish. By its end they have added to the `velocities` (3, n)."""
         forces = self._ordered(forces)
         out = velocities if self._order is None else np.zeros_like(velocities)
-        their_forces = self._trade(forces)
+        their_forces = self._partners.swap(forces.ravel(), self._partner_sums.blobs[:3].size, meanwhile).reshape(3, -1)
         their_out = np.zeros_like(their_forces)
         own = len(self.own.pieces)
         count = own + len(self._partner_sums.pieces)

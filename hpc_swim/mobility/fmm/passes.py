@@ -31,7 +31,7 @@ def run_passes(
     """
     velocities = np.zeros_like(forces)
     below_top = range(1, len(tree.levels))
-    with near.p2p(forces, velocities) as p2p:
+    with near.p2p(forces, velocities, Backlog(tasks)) as p2p:
         backlog = Backlog(tasks, p2p)
 
         # Upward: P2M in the leaves, then M2M from children to parents.

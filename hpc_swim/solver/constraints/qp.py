@@ -3,6 +3,7 @@
 The vector x is spread over the ranks. PETSc's TAO could do this too, but a lone process must manage without PETSc.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ _STALL_ITERATIONS = 25  # the projected gradient must halve within so many
 _MOST_ITERATIONS = 200  # of conjugate gradients at a time
 _SWEEP_REDUCTION = 0.03  # of the gradient, at most, by one rank's sweeps before it learns what the others have done
 _SLOW_REDUCTION = 0.4  # where an iteration leaves more of the gradient than this, conjugate gradients help the next
+_FIRM_BOUND_RATIO = 10.0  # a bound holds firmly if its gradient is so many times the rms projected gradient
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class BoundConstrainedQP:
         which bounds hold, and usually the minimum too. Where they are slow, conjugate gradients follow them (Moré and
         Toraldo 1991). As A may be singular, these are damped in the way of Levenberg and Marquardt.
         """
-        gradient = ((self.apply(x) if self.comm.any(x.any()) else 0.0) - rhs) * self.in_use
+        count, has_start = self.comm.sum(np.array([np.count_nonzero(self.in_use), x.any()])).tolist()
+        gradient = ((self.apply(x) if has_start else 0.0) - rhs) * self.in_use
         errors: list[float] = []
         while True:
             was_free = (x > floor) | (gradient < 0)
@@ -81,7 +84,10 @@ class BoundConstrainedQP:
             if not error > precision or min(errors) > min(errors[:-_STALL_ITERATIONS], default=np.inf) / 2:
                 return x, error
             rtol = 0.5 * precision / error
-            direction = self.sweeps.step(self.in_use, gradient, floor - x, max(rtol, _SWEEP_REDUCTION))
+            # Sweeps leave out the bounds that hold firmly, and aim no further than the last iteration got on all ranks.
+            may_move = self.in_use & (was_free | (gradient < _FIRM_BOUND_RATIO * error * scale / math.sqrt(count)))
+            last_reduction = min(error / errors[-2], _SLOW_REDUCTION) if len(errors) > 1 else 0.0
+            direction = self.sweeps.step(may_move, gradient, floor - x, max(rtol, _SWEEP_REDUCTION, last_reduction / 2))
             x, gradient = self._line_search(x, gradient, direction, floor)
             if len(errors) > 1 and error > _SLOW_REDUCTION * errors[-2]:
                 free = x > floor
