@@ -110,8 +110,8 @@ class Constraints(NoConstraints):
         can_move = self._mobilities > _ROUNDING_ERROR * comm.max(float(self._mobilities.max(initial=usual)))
         self._in_use = can_move & ~self._is_negative
         diagonal = np.where(self._in_use, self._mobilities + 1 / pairs.resistances, 1.0)
-        overlap = Overlap(comm, self._route, self._slots, responses.any(axis=2)) if comm.size > 1 else None
         bodies = pairs.ranks << 32 | pairs.slots
+        overlap = Overlap(comm, bodies, responses.any(axis=2)) if comm.size > 1 else None
         self._sweeps = GaussSeidel(bodies, jacobians, responses, 1 / pairs.resistances, diagonal, overlap)
         self._forces = np.zeros(len(pairs))
 

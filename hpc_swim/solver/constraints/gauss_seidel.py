@@ -1,4 +1,4 @@
-"""Projected Gauss-Seidel sweeps over the constraints of one rank, and over those of others that share a body with them.
+"""Projected Gauss-Seidel sweeps over the constraints of one rank, and over those of other ranks that are linked to them.
 
 Each rank keeps only the changes of its own forces. This is a restricted additive Schwarz method (Cai and Sarkis 1999).
 """
@@ -12,6 +12,7 @@ from ..._jit import jit
 from ...parallel import Comm, Route
 
 _MOST_SWEEPS = 100  # chosen: where so many do not suffice, conjugate gradients do better
+_OVERLAP_LAYERS = 2  # fitted on the `dense` crowd: a third saves about as much as it costs
 
 
 @jit
@@ -64,21 +65,33 @@ def _sweep_until(
     return now[:count]
 
 
-class Overlap:
-    """Gives each rank copies of the constraints that others list for its own constraints' bodies. Collective.
+def _other_holders(comm: Comm, bodies: np.ndarray) -> np.ndarray:
+    """For each of the `bodies` (n,), return the first and the last (n, 2) of the ranks that name it. Collective."""
+    route = Route(comm, bodies >> 32)
+    arrived, holders = route.forward(np.column_stack([bodies, np.full(len(bodies), comm.rank)])).T  # ranks rising
+    _, firsts, numbers = np.unique(arrived, return_index=True, return_inverse=True)
+    lasts = len(arrived) - 1 - np.unique(arrived[::-1], return_index=True)[1]
+    return route.backward(holders[np.column_stack([firsts, lasts])[numbers]])
 
-    `route` leads from the constraints' sides to the owners of their bodies, and `slots` tells those bodies apart there.
-    `moves` (n, 2) says whether a side can move. Where over two ranks list a body's constraints, two get the copies.
+
+class Overlap:
+    """Gives each rank copies of others' constraints that are linked to its own. Collective.
+
+    The first layer of copies shares a body with its own constraints, and each further layer with the one before.
+    `bodies` (n, 2) are those of each constraint, as their rank << 32 | their slot. `moves` (n, 2) says whether they can
+    move. Where over two ranks hold constraints of a body, two of them get the copies.
     """
 
-    def __init__(self, comm: Comm, route: Route, slots: np.ndarray, moves: np.ndarray) -> None:
-        listing_ranks = route.forward(np.full(moves.size, comm.rank))  # these arrive in rising order
-        _, firsts, bodies = np.unique(slots, return_index=True, return_inverse=True)
-        lasts = len(slots) - 1 - np.unique(slots[::-1], return_index=True)[1]
-        ranks = route.backward(listing_ranks[np.column_stack([firsts, lasts])[bodies]]).reshape(-1, 2, 2)
-        rows, sides, ends = np.nonzero((ranks != comm.rank) & moves[..., None])
-        copies = np.unique(ranks[rows, sides, ends] << 32 | rows)
-        self._rows, self._route = copies & (2**32 - 1), Route(comm, copies >> 32)
+    def __init__(self, comm: Comm, bodies: np.ndarray, moves: np.ndarray) -> None:
+        held, copies = bodies, np.zeros(0, np.int64)
+        for layer in range(_OVERLAP_LAYERS):
+            named, numbers = np.unique(held, return_inverse=True)
+            ranks = _other_holders(comm, named)[numbers.reshape(-1, 2)[: len(bodies)]]
+            rows, sides, ends = np.nonzero((ranks != comm.rank) & moves[..., None])
+            copies = np.union1d(copies, ranks[rows, sides, ends] << 32 | rows)
+            self._rows, self._route = copies & (2**32 - 1), Route(comm, copies >> 32)
+            if layer + 1 < _OVERLAP_LAYERS:
+                held = self.extend(bodies)
 
     def extend(self, rows: np.ndarray) -> np.ndarray:
         """Append the rows of the copies to those of this rank's constraints."""
