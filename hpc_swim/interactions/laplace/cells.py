@@ -21,7 +21,9 @@ def width_holding(comm: Comm, points: np.ndarray, count: float) -> float:
     width, weight = 0.0, len(points) * (len(points) > 2 * count)
     if weight:
         sample = np.random.default_rng(0).choice(points, _SAMPLE_PER_ROOT * math.isqrt(len(points)), replace=False)
-        width = 2 * float(np.quantile(pdist(sample, "chebyshev"), count / len(points)))
+        distances = pdist(sample, "chebyshev")
+        place = int(len(distances) * count / len(points))
+        width = 2 * float(np.partition(distances, place)[place])
     widths, weights = comm.sum(np.array([width * weight, weight], float))
     return widths / weights if widths else math.inf
 

@@ -9,20 +9,20 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import fft
 from scipy.special import erf
 
 from ...geometry import Domain
-from ...mobility.boundaries.nufft import plan_nufft
+from ...mobility.boundaries.particle_mesh import VolumeSplines, mesh_shape, spline_order, spline_spectrum
 from ...parallel import Comm
 from .cells import Cells
 from .pair_sums import PairSum, Screening
 
 _ERROR_SHARE = 0.5  # of the tolerance; fitted to the velocities of 100 random colloids in a periodic box
 _SLAB_ERROR_SHARE = 0.15  # the same for two periods, fitted to 12 colloids above a wall
-_NUFFT_SHARE = 0.2  # of that error, fitted likewise
 _LARGEST_ERROR = 5e-3  # chosen: with a larger one, the error is no longer proportional to it
 _CELLS_PER_CUTOFF = 2.0  # fitted on one core: smaller cells waste fewer pairs, but cost more to list
-_POINTS_PER_CUBE = 110.0  # fitted on one core: so many within a cube of the cutoff balance the pairs and the waves
+_POINTS_PER_CUBE = 60.0  # fitted on one core: so many within a cube of the cutoff balance the pairs and the waves
 
 
 def best_cutoff(comm: Comm, domain: Domain, points: np.ndarray) -> float:
@@ -47,37 +47,36 @@ def _screening_polynomial(decay: float) -> np.ndarray:
     return chebyshev.cheb2poly(series[: count + count % 2])[::-1].reshape(-1, 2).copy()
 
 
-def _wave_weights(cell: np.ndarray, is_slab: bool, xi: float, decay: float) -> np.ndarray:
-    """Return the Fourier coefficients of erf(xi r) / r, in FINUFFT's order of modes.
+def _wave_weights(cell: np.ndarray, is_slab: bool, xi: float, shape: np.ndarray, order: int) -> np.ndarray:
+    """Return the Fourier coefficients of erf(xi r) / r, as `fft.rfftn` orders them, divided by those of two splines.
 
     For a slab, the kernel is cut off at half of the cell's height, so that the copies along z do not act (Vico,
     Greengard and Ferrando 2016).
     """
-    highest = np.ceil(decay * xi / math.pi * np.linalg.norm(cell, axis=1)).astype(int)
-    modes = np.meshgrid(*(np.arange(-n, n + 1) for n in highest), indexing="ij", sparse=True)
+    numbers = [fft.fftfreq(shape[0], 1 / shape[0]), fft.fftfreq(shape[1], 1 / shape[1]), np.arange(shape[2] // 2 + 1)]
+    modes = np.meshgrid(*numbers, indexing="ij", sparse=True)
     x, y, z = (sum(mode * step for mode, step in zip(modes, row, strict=True)) for row in np.linalg.inv(cell))
     squares = 4 * math.pi**2 * np.asarray(x * x + y * y + z * z)
-    squares[tuple(highest)] = math.inf
+    squares[0, 0, 0] = math.inf
     weights = 4 * math.pi * np.exp(-squares / (4 * xi**2)) / squares
     if is_slab:
         reach = cell[2, 2] / 2
         weights *= 1 - (-1.0) ** modes[2] * np.exp(-2 * math.pi * np.hypot(x, y) * reach)
-        weights[tuple(highest)] = -2 * math.pi * reach**2
+        weights[0, 0, 0] = -2 * math.pi * reach**2
     else:
-        weights[tuple(highest)] = -math.pi / xi**2  # takes out the mean of the pairs' part
-    return weights / cell.diagonal().prod()
+        weights[0, 0, 0] = -math.pi / xi**2  # takes out the mean of the pairs' part
+    splines = [spline_spectrum(mode, count, 2 * order) for mode, count in zip(modes, shape, strict=True)]
+    return weights / (cell.diagonal().prod() * splines[0] * splines[1] * splines[2])
 
 
 class EwaldSum:
-    """Pairs within `cutoff` are summed directly, and the smooth rest as waves, by FINUFFT. All is collective."""
+    """Pairs within `cutoff` are summed directly, and the smooth rest as waves, on a mesh. All is collective."""
 
     def __init__(
         self, comm: Comm, domain: Domain, points: np.ndarray, anchors: np.ndarray, cutoff: float, tolerance: float
     ) -> None:
-        self._comm, error = (
-            comm,
-            min((_ERROR_SHARE if domain.periods[2] else _SLAB_ERROR_SHARE) * tolerance, _LARGEST_ERROR),
-        )
+        self._comm = comm
+        error = min((_ERROR_SHARE if domain.periods[2] else _SLAB_ERROR_SHARE) * tolerance, _LARGEST_ERROR)
         decay = math.ceil(16 * math.sqrt(-math.log(error))) / 16  # in steps, so that its polynomial is seldom new
         self._cells = cells = Cells(comm, domain, points, anchors, cutoff / _CELLS_PER_CUTOFF)
         screening = Screening(_screening_polynomial(decay) / cutoff, cutoff)
@@ -87,20 +86,13 @@ class EwaldSum:
         if is_slab:
             low, high = comm.bounds(points)
             cell[2, 2] = 2 * (high[2] - low[2] + cutoff)
-        self._weights = _wave_weights(cell, is_slab, decay / cutoff, decay)
-        phases = 2 * math.pi * (cells.points @ np.linalg.inv(cell) % 1).T
-        transforms = ((1, -1), (2, 1)) if len(cells.points) else ()
-        self._plans = [
-            plan_nufft(kind, self._weights.shape, phases, _NUFFT_SHARE * error, sign, 1) for kind, sign in transforms
-        ]
+        shape = mesh_shape(decay**2 / cutoff / math.pi * np.linalg.norm(cell, axis=1))
+        order = spline_order(error)
+        self._weights = _wave_weights(cell, is_slab, decay / cutoff, shape, order)
+        self._splines = VolumeSplines(shape, order, np.linalg.inv(cell).T @ cells.points.T)
 
     def apply(self, charges: np.ndarray) -> np.ndarray:
         charges = self._cells.forward(charges)
-        potentials = self._pairs.apply(charges)
-        waves = np.zeros(self._weights.shape, complex)
-        if self._plans:
-            waves = self._plans[0].execute(charges.astype(complex))
-        waves = self._weights * self._comm.sum(waves)
-        if self._plans:
-            potentials += self._plans[1].execute(waves).real
-        return self._cells.backward(potentials)
+        mesh = self._comm.sum(self._splines.spread(charges))
+        smooth = fft.irfftn(self._weights * fft.rfftn(mesh), mesh.shape, norm="forward", overwrite_x=True)
+        return self._cells.backward(self._pairs.apply(charges) + self._splines.interpolate(smooth))

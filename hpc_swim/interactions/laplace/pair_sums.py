@@ -71,13 +71,26 @@ def _sum_pairs(columns: Any, charges: Any, rows: Any, shifts: Any, weights: Any,
     return potentials
 
 
+@jit_calling(load)
+def _extent_and_steps(columns: np.ndarray, starts: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the farthest that a point (3, n) is from its lanes' first, and each one's distance from the one before."""
+    extent, steps = 0.0, np.zeros(columns.shape[1] - 1)
+    for axis in range(3):
+        for group in range(len(starts) - 1):
+            for first in range(starts[group], starts[group + 1], LANES):
+                for point in range(first, min(first + LANES, starts[group + 1])):
+                    extent = max(extent, abs(columns[axis, point] - columns[axis, first]))
+        for point in range(len(steps)):
+            steps[point] = max(steps[point], abs(columns[axis, point + 1] - columns[axis, point]))
+    return extent, steps
+
+
 def precision_for(points: np.ndarray, starts: np.ndarray, tolerance: float) -> Any:
     """Choose single precision if the tolerance allows it, given how far apart the points in one set of lanes are."""
     if len(points) < 2 or tolerance < _SINGLE_ERROR:
         return np.float64
-    firsts = np.repeat(starts[:-1], np.diff(starts))
-    origins = firsts + (np.arange(len(points)) - firsts) // LANES * LANES
-    extent, spacing = np.abs(points - points[origins]).max(), np.median(np.abs(np.diff(points, axis=0)).max(axis=1))
+    extent, steps = _extent_and_steps(np.ascontiguousarray(points.T), starts)
+    spacing = np.partition(steps, len(steps) // 2)[len(steps) // 2]
     return np.float32 if _SINGLE_ERROR * extent < tolerance * spacing else np.float64
 
 

@@ -12,14 +12,12 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.fft import next_fast_len
 
 from ...geometry import Domain
 from .nufft import MIN_TOLERANCE
-from .particle_mesh import Mesh, MeshTransform
+from .particle_mesh import PlaneMesh, PlaneTransform, mesh_shape, spline_order
 
 _CONVERGENCE_RATE = math.log(3 + math.sqrt(8))  # derived: the log of the error's fall with each Chebyshev level
-_MESH_POINTS = 2.5  # chosen: in the shortest wave. Splines of an order for each factor e² then keep the error
 
 
 def _couplings(k: np.ndarray, height: float) -> np.ndarray:
@@ -65,9 +63,8 @@ class Reflections:
         sizes = np.linalg.norm(vectors, axis=0)
         kept = sizes <= largest
         self.k, self._along = sizes[kept], vectors[:, kept] / sizes[kept]
-        least_shape = np.ceil(_MESH_POINTS * largest * self.periods / (2 * math.pi)).astype(int)
-        shape = np.array([next_fast_len(count, real=True) for count in least_shape])
-        self.mesh = Mesh(shape, math.ceil(digits / 2) + 1, modes[:, kept])
+        shape = mesh_shape(largest * self.periods / (2 * math.pi))
+        self.mesh = PlaneMesh(shape, spline_order(self.error), modes[:, kept])
         self._couplings = _couplings(self.k, self.height) * (8 * math.pi / self.periods.prod())
         depths = np.outer(self.height * (1 + self.levels) / 2, self.k)
         self._profiles = np.array([np.exp(-depths), depths * np.exp(-depths)])  # (2, levels, waves), of the lower wall
@@ -111,7 +108,7 @@ class BlobTransform:
         count = len(waves.levels)
         fit = np.linalg.inv(chebyshev.chebvander(waves.levels, count - 1))
         on_levels = chebyshev.chebvander(2 * blobs[2] / waves.height - 1, count - 1) @ fit
-        self._transform = MeshTransform(waves.mesh, blobs[:2] / waves.periods[:, None], on_levels.astype(real))
+        self._transform = PlaneTransform(waves.mesh, blobs[:2] / waves.periods[:, None], on_levels.astype(real))
         # Faxén's operator adds -(a k)² / 3 exp(-t) to t exp(-t). Unequal radii take a second set of transforms.
         self._min_radius_squared = blobs[3].min() ** 2 if blobs.size else 0.0
         self._excess = excess if (excess := blobs[3] ** 2 - self._min_radius_squared).any() else None

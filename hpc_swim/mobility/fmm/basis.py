@@ -226,7 +226,7 @@ class Basis:
     def m2l_from_proxies(self, stokeslets: np.ndarray) -> np.ndarray:
         """Turn the matrix between two cells' proxies into the M2L matrix between their modes."""
         strengths = self.proxies[1]
-        return np.ascontiguousarray((strengths.T @ stokeslets @ strengths).T)
+        return matmul(matmul(stokeslets, strengths).T, strengths)
 
     def _dense_m2l(self, offset: tuple[int, ...], term: int) -> np.ndarray:
         points, tensor = self.proxies[0], self._kernels[term].tensor
