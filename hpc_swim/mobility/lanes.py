@@ -211,7 +211,8 @@ def _is_single(kind: Any) -> bool:
 
 
 def _emit_by_precision(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return values[1 if _is_single(signature.args[0]) else 2]
+    chosen = 1 if _is_single(signature.args[0]) else 2
+    return context.cast(builder, values[chosen], signature.args[chosen], types.float64)
 
 
 @_compiled(lambda like, single, double: types.float64, _emit_by_precision)

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from ..._jit import jit
 from ...geometry import Domain
 from ...parallel import MORTON_BITS, Comm, Partition, Route, morton_encode, undo_permutation
 from .pair_sums import GroupPairs
 
-_SAMPLE_PER_ROOT = 3  # chosen: a sample of so many points, times the root of all, has enough close pairs
+_SAMPLE_PER_ROOT = 2  # chosen: a sample of so many points, times the root of all, has enough close pairs
 _MOST_ANCHOR_DISTANCE = 1 / 6  # chosen, in widths along any axis; it keeps a cell's points from spreading far beyond it
 
 
@@ -28,6 +29,18 @@ def width_holding(comm: Comm, points: np.ndarray, count: float) -> float:
     return widths / weights if widths else math.inf
 
 
+@jit
+def _bounding_boxes(points: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    boxes = np.empty((len(starts) - 1, 2, 3))
+    for cell in range(len(boxes)):
+        for axis in range(3):
+            low = high = points[starts[cell], axis]
+            for point in range(starts[cell], starts[cell + 1]):
+                low, high = min(low, points[point, axis]), max(high, points[point, axis])
+            boxes[cell, 0, axis], boxes[cell, 1, axis] = low, high
+    return boxes
+
+
 class Cells:
     """Moves all ranks' points (n, 3) to the owners of their cells, which have at least this `width`. Collective.
 
@@ -37,7 +50,8 @@ class Cells:
     def __init__(self, comm: Comm, domain: Domain, points: np.ndarray, anchors: np.ndarray, width: float) -> None:
         self._comm, self._domain = comm, domain
         is_near = np.abs(points - anchors) < _MOST_ANCHOR_DISTANCE * width
-        anchors = np.where(is_near.all(axis=1, keepdims=True), anchors, points)
+        if not is_near.all():
+            anchors = np.where(is_near.all(axis=1, keepdims=True), anchors, points)
         shifts, periods = domain.image_shifts(anchors), domain.periods
         origin = np.where(periods > 0, 0.0, comm.bounds(anchors)[0])
         widths = np.where(periods > width, periods / np.maximum(periods // width, 1), width)
@@ -49,13 +63,13 @@ class Cells:
             owners = Partition.by_weight(comm, keys).owners(keys)
         self._route = Route(comm, owners)
         indices = self._route.forward(indices)
-        self._order = np.lexsort(indices.T)
+        self._order = np.lexsort(indices.T.astype(np.min_scalar_type(-1 - np.abs(indices).max(initial=0))))  # quicker
         self.points = self.forward(points - shifts)
         """The points of this rank's cells, cell by cell."""
-        indices = indices[self._order]
+        indices = np.take(indices, self._order, axis=0)
         firsts = np.flatnonzero(np.diff(indices, axis=0, prepend=indices[:1] - 1).any(axis=1))
         self.starts = np.append(firsts, len(self.points))
-        self.boxes = np.stack([np.minimum.reduceat(self.points, firsts), np.maximum.reduceat(self.points, firsts)], 1)
+        self.boxes = _bounding_boxes(self.points, self.starts)
         """The lowest and the highest corner (cells, 2, 3) of each cell's points."""
 
     def forward(self, rows: np.ndarray) -> np.ndarray:

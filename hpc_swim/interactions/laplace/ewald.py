@@ -22,7 +22,7 @@ _ERROR_SHARE = 0.5  # of the tolerance; fitted to the velocities of 100 random c
 _SLAB_ERROR_SHARE = 0.15  # the same for two periods, fitted to 12 colloids above a wall
 _LARGEST_ERROR = 5e-3  # chosen: with a larger one, the error is no longer proportional to it
 _CELLS_PER_CUTOFF = 2.0  # fitted on one core: smaller cells waste fewer pairs, but cost more to list
-_POINTS_PER_CUBE = 60.0  # fitted on one core: so many within a cube of the cutoff balance the pairs and the waves
+_POINTS_PER_CUBE = 70.0  # fitted on one core: so many within a cube of the cutoff balance the pairs and the waves
 
 
 def best_cutoff(comm: Comm, domain: Domain, points: np.ndarray) -> float:
@@ -47,12 +47,16 @@ def _screening_polynomial(decay: float) -> np.ndarray:
     return chebyshev.cheb2poly(series[: count + count % 2])[::-1].reshape(-1, 2).copy()
 
 
-def _wave_weights(cell: np.ndarray, is_slab: bool, xi: float, shape: np.ndarray, order: int) -> np.ndarray:
+@lru_cache(maxsize=2)  # in a box at rest, every step asks for the same
+def _wave_weights(
+    entries: tuple[float, ...], is_slab: bool, xi: float, shape: tuple[int, ...], order: int
+) -> np.ndarray:
     """Return the Fourier coefficients of erf(xi r) / r, as `fft.rfftn` orders them, divided by those of two splines.
 
-    For a slab, the kernel is cut off at half of the cell's height, so that the copies along z do not act (Vico,
-    Greengard and Ferrando 2016).
+    `entries` are the nine of the lattice's cell. For a slab, the kernel is cut off at half of the cell's height, so that
+    the copies along z do not act (Vico, Greengard and Ferrando 2016).
     """
+    cell = np.reshape(entries, (3, 3))
     numbers = [fft.fftfreq(shape[0], 1 / shape[0]), fft.fftfreq(shape[1], 1 / shape[1]), np.arange(shape[2] // 2 + 1)]
     modes = np.meshgrid(*numbers, indexing="ij", sparse=True)
     x, y, z = (sum(mode * step for mode, step in zip(modes, row, strict=True)) for row in np.linalg.inv(cell))
@@ -88,7 +92,7 @@ class EwaldSum:
             cell[2, 2] = 2 * (high[2] - low[2] + cutoff)
         shape = mesh_shape(decay**2 / cutoff / math.pi * np.linalg.norm(cell, axis=1))
         order = spline_order(error)
-        self._weights = _wave_weights(cell, is_slab, decay / cutoff, shape, order)
+        self._weights = _wave_weights(tuple(cell.flat), is_slab, decay / cutoff, tuple(shape), order)
         self._splines = VolumeSplines(shape, order, np.linalg.inv(cell).T @ cells.points.T)
 
     def apply(self, charges: np.ndarray) -> np.ndarray:

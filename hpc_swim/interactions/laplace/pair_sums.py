@@ -142,7 +142,7 @@ class GroupPairs(NamedTuple):
         return GroupPairs(np.full_like(groups, comm.rank), groups, np.zeros((len(data), 3)), data[groups])
 
     def select(self, chosen: np.ndarray) -> "GroupPairs":
-        return GroupPairs(*(rows[chosen] for rows in self))
+        return GroupPairs(*(np.compress(chosen, rows, axis=0) for rows in self))
 
     def join(self, other: "GroupPairs") -> "GroupPairs":
         return GroupPairs(*map(np.concatenate, zip(self, other, strict=True)))
@@ -173,7 +173,7 @@ class PairSum:
         counts = route.backward(asked_counts)
         self._route = route.repeated(counts, asked_counts)
         self._shared = concatenated_ranges(starts[asked], asked_counts)
-        self._columns = np.ascontiguousarray(self._route.backward(points[self._shared]).T)
+        self._columns = np.ascontiguousarray(self._route.backward(np.take(points, self._shared, axis=0)).T)
 
         ends = np.cumsum(counts)
         rows = np.stack([(ends - counts)[copies], ends[copies]], axis=2).reshape(-1, 4)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..._jit import jit, jit_calling
-from ..lanes import LANES, as_lanes, load, store
+from ..._jit import jit, jit_calling, jit_inline
+from ..lanes import LANES, as_lanes, by_precision, load, store
 
 
 _MESH_POINTS = 2.5  # chosen: in the shortest wave that matters
@@ -58,6 +58,12 @@ def _b_splines(places: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> np
     return firsts
 
 
+@jit_inline
+def _register_width(mesh: np.ndarray) -> int:
+    """Return how many of the mesh's values fill one register. Lanes in double precision take two."""
+    return int(by_precision(mesh.dtype.type(0), LANES, max(LANES // 2, 1)))
+
+
 @jit_calling(load)
 def _spread(firsts: Any, weights: Any, factors: np.ndarray, vectors: np.ndarray, mesh: np.ndarray) -> None:
     """Add each point's fields, the products of its `vectors` (m, n) and `factors` (n, k), to the mesh around it.
@@ -65,18 +71,18 @@ def _spread(firsts: Any, weights: Any, factors: np.ndarray, vectors: np.ndarray,
     Along the last axis, they start at the point's first node. The mesh must have room there for whole lanes.
     """
     (nx, ny, width), order, count = mesh.shape, weights.shape[2], factors.shape[1]
-    fields = np.zeros(len(vectors) * count + LANES, mesh.dtype)
+    fields, step = np.zeros(len(vectors) * count + LANES, mesh.dtype), _register_width(mesh)
     for point in range(len(firsts)):
         for row in range(len(vectors)):
             for k in range(0, count, LANES):
                 store(fields, row * count + k, LANES, vectors[row, point] * load(factors, point * count + k, count - k))
-        for field in range(0, len(vectors) * count, LANES):
+        for field in range(0, len(vectors) * count, step):
             values, x = load(fields, field, LANES), np.int64(firsts[point, 0])
             for i in range(order):
                 along_y, y = values * weights[0, point, i], np.int64(firsts[point, 1])
                 for j in range(order):
                     at = (x * ny + y) * width + firsts[point, 2] + field
-                    store(mesh, at, LANES, load(mesh, at, LANES) + along_y * weights[1, point, j])
+                    store(mesh, at, step, load(mesh, at, step) + along_y * weights[1, point, j])
                     y = y + 1 if y + 1 < ny else 0
                 x = x + 1 if x + 1 < nx else 0
 
@@ -85,19 +91,19 @@ def _spread(firsts: Any, weights: Any, factors: np.ndarray, vectors: np.ndarray,
 def _interpolate(firsts: Any, weights: Any, factors: np.ndarray, mesh: np.ndarray, vectors: np.ndarray) -> None:
     """The transpose of `_spread`, which overwrites the `vectors`."""
     (nx, ny, width), order, count = mesh.shape, weights.shape[2], factors.shape[1]
-    fields = np.empty(len(vectors) * count + LANES, mesh.dtype)
+    fields, step = np.empty(len(vectors) * count + LANES, mesh.dtype), _register_width(mesh)
     for point in range(len(firsts)):
-        for field in range(0, len(vectors) * count, LANES):
+        for field in range(0, len(vectors) * count, step):
             values, x = as_lanes(0.0, mesh), np.int64(firsts[point, 0])
             for i in range(order):
                 along_y, y = as_lanes(0.0, mesh), np.int64(firsts[point, 1])
                 for j in range(order):
                     at = (x * ny + y) * width + firsts[point, 2] + field
-                    along_y = along_y + load(mesh, at, LANES) * weights[1, point, j]
+                    along_y = along_y + load(mesh, at, step) * weights[1, point, j]
                     y = y + 1 if y + 1 < ny else 0
                 values = values + along_y * weights[0, point, i]
                 x = x + 1 if x + 1 < nx else 0
-            store(fields, field, LANES, values)
+            store(fields, field, step, values)
         for row in range(len(vectors)):
             total = 0.0
             for k in range(count):

@@ -86,8 +86,8 @@ class _Reflection:
         """Return the net charge of all bodies with these inputs, and the sum of their `contents`."""
         totals = np.zeros(2)
         for bodies, own in zip(self._crowd, inputs, strict=True):
-            totals[0] += (bodies.sizes * own).sum(axis=0) @ bodies.response.charges.sum(axis=0)
-            totals[1] += (bodies.sizes**3 * own).sum(axis=0) @ bodies.response.contents
+            totals[0] += bodies.sizes[:, 0] @ own @ bodies.response.charges.sum(axis=0)
+            totals[1] += bodies.sizes[:, 0] ** 3 @ own @ bodies.response.contents
         return self._comm.sum(totals)
 
     def unknowns(self, amplitudes: list[np.ndarray]) -> np.ndarray:
