@@ -15,7 +15,7 @@ _MOST_LARGE_SPHERES = 256  # chosen: so many are each tried against every other 
 _LARGE_RADIUS_RANGE = 4.0  # chosen: the ratio of the largest to the smallest radius among those that share such cells
 _MOST_CELLS_FROM_ORIGIN = 2.0**19  # derived from the bits of a cell's key
 _CELLS_PER_CHUNK = 2**14  # chosen to bound the memory
-_LEAST_ROOM = 2**16  # chosen, in pairs; a search that finds more than it has room for is done again
+_AMPLE_PAIRS = 2**17  # chosen: up to so many, a search gets ample room, since one that runs out of it is done again
 _LAST_IN_PAIR = np.array([2**60, 0])  # added to a sphere's tags, this makes it the second of all its pairs
 
 
@@ -95,7 +95,7 @@ def _fill_pairs(spheres: np.ndarray, tags: np.ndarray, search: Any, out: np.ndar
 
 def _list_pairs(spheres: np.ndarray, tags: np.ndarray, search: Any, most: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows (n, 2) of the overlapping spheres, and the image indices (n, 3) of the second ones."""
-    out = np.empty((max(4 * len(spheres), _LEAST_ROOM), 5), np.int64)
+    out = np.empty((max(4 * len(spheres), min(32 * len(spheres), _AMPLE_PAIRS)), 5), np.int64)
     while (count := _fill_pairs(spheres, tags, search, out, float(most))) > len(out):
         out = np.empty((count, 5), np.int64)
     return out[:count, :2], out[:count, 2:]

@@ -63,7 +63,8 @@ class Cells:
             owners = Partition.by_weight(comm, keys).owners(keys)
         self._route = Route(comm, owners)
         indices = self._route.forward(indices)
-        self._order = np.lexsort(indices.T.astype(np.min_scalar_type(-1 - np.abs(indices).max(initial=0))))  # quicker
+        narrowest = np.min_scalar_type(-1 - np.abs(indices).max(initial=0))  # narrow integers sort quicker
+        self._order = np.lexsort(indices.T.astype(narrowest))
         self.points = self.forward(points - shifts)
         """The points of this rank's cells, cell by cell."""
         indices = np.take(indices, self._order, axis=0)

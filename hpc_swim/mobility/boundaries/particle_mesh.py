@@ -14,7 +14,6 @@ from scipy import fft
 from ..._jit import jit, jit_calling, jit_inline
 from ..lanes import LANES, as_lanes, by_precision, load, store
 
-
 _MESH_POINTS = 2.5  # chosen: in the shortest wave that matters
 
 
@@ -59,6 +58,11 @@ def _b_splines(places: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> np
 
 
 @jit_inline
+def _next_node(node: Any, count: int) -> Any:
+    return node + 1 if node + 1 < count else 0
+
+
+@jit_inline
 def _register_width(mesh: np.ndarray) -> int:
     """Return how many of the mesh's values fill one register. Lanes in double precision take two."""
     return int(by_precision(mesh.dtype.type(0), LANES, max(LANES // 2, 1)))
@@ -83,8 +87,8 @@ def _spread(firsts: Any, weights: Any, factors: np.ndarray, vectors: np.ndarray,
                 for j in range(order):
                     at = (x * ny + y) * width + firsts[point, 2] + field
                     store(mesh, at, step, load(mesh, at, step) + along_y * weights[1, point, j])
-                    y = y + 1 if y + 1 < ny else 0
-                x = x + 1 if x + 1 < nx else 0
+                    y = _next_node(y, ny)
+                x = _next_node(x, nx)
 
 
 @jit_calling(load)
@@ -100,9 +104,9 @@ def _interpolate(firsts: Any, weights: Any, factors: np.ndarray, mesh: np.ndarra
                 for j in range(order):
                     at = (x * ny + y) * width + firsts[point, 2] + field
                     along_y = along_y + load(mesh, at, step) * weights[1, point, j]
-                    y = y + 1 if y + 1 < ny else 0
+                    y = _next_node(y, ny)
                 values = values + along_y * weights[0, point, i]
-                x = x + 1 if x + 1 < nx else 0
+                x = _next_node(x, nx)
             store(fields, field, step, values)
         for row in range(len(vectors)):
             total = 0.0

@@ -1,4 +1,4 @@
-"""Projected Gauss-Seidel sweeps over the constraints of one rank, and over those of other ranks that are linked to them.
+"""Projected Gauss-Seidel sweeps over the constraints of one rank, and over other ranks' that are linked to them.
 
 Each rank keeps only the changes of its own forces. This is a restricted additive Schwarz method (Cai and Sarkis 1999).
 """
