@@ -53,8 +53,8 @@ def _wave_weights(
 ) -> np.ndarray:
     """Return the Fourier coefficients of erf(xi r) / r, as `fft.rfftn` orders them, divided by those of two splines.
 
-    `entries` are the nine of the lattice's cell. For a slab, the kernel is cut off at half of the cell's height, so that
-    the copies along z do not act (Vico, Greengard and Ferrando 2016).
+    `entries` are the nine of the lattice's cell. For a slab, the kernel is cut off at half of the cell's height, so
+    that the copies along z do not act (Vico, Greengard and Ferrando 2016).
     """
     cell = np.reshape(entries, (3, 3))
     numbers = [fft.fftfreq(shape[0], 1 / shape[0]), fft.fftfreq(shape[1], 1 / shape[1]), np.arange(shape[2] // 2 + 1)]

@@ -40,7 +40,7 @@ def transform_mirrored_table(table: np.ndarray, basis: Basis, shape: Sequence[in
 
 def _table_by_offset(basis: Basis, shape: np.ndarray) -> np.ndarray:
     """Return M2L from all non-adjacent images, for the offsets from 0 to half a period."""
-    table = np.empty((*wave_counts(shape.tolist()), basis.size, basis.size))
+    table: np.ndarray = np.empty((*wave_counts(shape.tolist()), basis.size, basis.size), basis.tier.real)
     points, width = basis.proxies[0], 2 * basis.aspect
     split = EwaldSplitting.for_cells(width * shape, basis.tier.error / 10)
     for offset in np.ndindex(table.shape[:3]):

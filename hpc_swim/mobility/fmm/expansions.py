@@ -137,9 +137,8 @@ class Expansions:
     def p2m(self, basis: Basis, forces: np.ndarray) -> list[np.ndarray]:
         """Return the leaves' multipoles from their blobs' forces (3, n). Those of split cells are left at zero."""
         tree = self._tree
-        multipoles: list[np.ndarray] = [
-            np.zeros((len(level.keys), basis.size), basis.tier.real) for level in tree.levels
-        ]
+        counts = [len(level.keys) for level in tree.levels]
+        multipoles: list[np.ndarray] = [np.zeros((count, basis.size), basis.tier.real) for count in counts]
         for level, leaves, cells in self._leaf_batches:
             moments: np.ndarray = np.zeros((len(leaves), basis.order**2, 3 * basis.order), basis.tier.real)
             _add_moments(tree.blobs, forces, *cells, moments)
