@@ -38,7 +38,7 @@ _MAX_SKELETON_ERROR = 0.02  # fitted: the most relative error that skeletons may
 
 # The rough product's errors in open fluid, of its tree and of its skeletons. They were fitted on scaling/frames/.
 ROUGH_ERRORS = 2e-3, 0.009
-_TRUE_PRODUCT_SHARE = 0.25  # chosen: about the share of a short solve's products that are not rough
+_SOLVE_PRODUCTS = 4  # chosen: a short solve has about so many products. If there is a rough one, only one is true
 _ROUGH_LEVELS = 3  # chosen, as is the ratio by which each level's errors are below those of the one before
 _ROUGH_LEVEL_RATIO = 3.0
 
@@ -150,7 +150,7 @@ class Product:
         if self.tier >= len(TIERS) or direct < _MIN_PLANNING_COST:
             return False
         cost = self._tree_cost(self.tier)
-        if self._copies and _TRUE_PRODUCT_SHARE * cost < 0.9 * direct <= cost:  # a solve, which iterates on rough ones
+        if self._copies and cost / _SOLVE_PRODUCTS < 0.9 * direct <= cost:  # a solve, which iterates on rough ones
             cost = self._tree_cost(min(self._rough_settings(0)[0], self.tier))
         return cost < 0.9 * direct
 
@@ -268,10 +268,10 @@ class Product:
             return TreelessSum(direct, tier, _single_error(cloud) < tier.error)
         return self._boundary.fast_sum(comm, blobs, cloud, tier, make, timers)
 
-    def _new_fast_sum(self, tier: Tier, error: float) -> PointSum | CompressedSum:
-        """Build the fast sum of that tier, with skeletons of that relative error where they pay."""
+    def _new_fast_sum(self, tier: Tier, error: float, products: int) -> PointSum | CompressedSum:
+        """Build the fast sum of that tier, with skeletons of that relative error if they pay in so many products."""
         costs = self._boundary.costs(tier)
-        levels = [choose_levels(*each, error, costs, self._cloud.domain.depth) for each in self._placed]
+        levels = [choose_levels(*each, error, costs, self._cloud.domain.depth, products) for each in self._placed]
         shapes = [(copies, found) for (copies, _), found in zip(self._placed, levels, strict=True) if found]
         if not self.comm.any(any(len(copies.first_rows) for copies, _ in shapes)):
             return self._tree_sum(tier, self._blobs)
@@ -284,8 +284,9 @@ class Product:
         if self._fast_sum is None or self._fast_sum.tier != tier:
             self._fast_sum = None  # frees the old one first
             error = self._cache.skeleton_share * self.tolerance * tier.error / TIERS[self.tier].error
+            products = 1 if self.has_rough(0) else _SOLVE_PRODUCTS
             with self.timers.timing("tree"):
-                self._fast_sum = self._new_fast_sum(tier, min(error, _MAX_SKELETON_ERROR))
+                self._fast_sum = self._new_fast_sum(tier, min(error, _MAX_SKELETON_ERROR), products)
         return self._fast_sum
 
     def _normalised(self, forces: np.ndarray) -> tuple[np.ndarray, float]:
@@ -320,7 +321,7 @@ class Product:
         if level not in self._rough_sums:
             tier, error = self._rough_settings(level)
             with self.timers.timing("tree"):
-                self._rough_sums = {level: self._new_fast_sum(TIERS[tier], error)}
+                self._rough_sums = {level: self._new_fast_sum(TIERS[tier], error, _SOLVE_PRODUCTS)}
         forces, scale = self._normalised(forces)
         with self.comm.limit_blas_threads():
             return self._rough_sums[level].apply(forces, True) * (scale * self._damping)

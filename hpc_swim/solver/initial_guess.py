@@ -10,20 +10,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._jit import jit
+
 HISTORY_LENGTH = 3  # solutions that are kept
 _LEAST_EXPONENT = -1023  # of two, whose inverse is still a double
 _WIDE_ROW_TOLERANCE = 1e-6  # below this tolerance, 16 bits would cost products where steps are short, and rows have 32
 
 
+@jit
+def _round_rows(values: np.ndarray, bits: int, rows: np.ndarray) -> None:
+    """Write each row of the values as integers of so many bits and a sign, and then their exponent."""
+    most = 2.0**bits - 1
+    for row in range(len(values)):
+        largest = 0.0
+        for k in range(values.shape[1]):
+            largest = max(largest, abs(values[row, k]))
+        power = max(math.frexp(largest)[1] - bits, _LEAST_EXPONENT)
+        factor = math.ldexp(1.0, -power)
+        for k in range(values.shape[1]):
+            rows[row, k] = min(max(np.rint(values[row, k] * factor), -most), most)
+        rows[row, -1] = power
+
+
 def _pack_row(values: np.ndarray, integer: type) -> np.ndarray:
     """Round values (swimmers, n) to one row (swimmers, 1, n + 1) of integers, whose last is their exponent."""
-    most = np.iinfo(integer).max
-    powers = np.frexp(np.abs(values).max(axis=1, keepdims=True, initial=0.0))[1] - most.bit_length()
-    powers = np.maximum(powers, _LEAST_EXPONENT)
-    row: np.ndarray = np.empty((len(values), 1, values.shape[1] + 1), integer)
-    digits = values * np.ldexp(1.0, -powers)
-    row[:, 0, :-1], row[:, 0, -1:] = np.rint(digits, out=digits).clip(-most, most, out=digits), powers
-    return row
+    rows: np.ndarray = np.empty((len(values), values.shape[1] + 1), integer)
+    _round_rows(np.ascontiguousarray(values), np.iinfo(integer).max.bit_length(), rows)
+    return rows[:, None]
 
 
 def _unpack_rows(rows: np.ndarray) -> np.ndarray:

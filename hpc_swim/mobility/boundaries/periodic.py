@@ -121,6 +121,19 @@ class LatticeSum:
         return _multiply_along_axes(backward, sums).reshape(filled.shape)[self._cells]
 
 
+@lru_cache(maxsize=16)  # each step of a run asks for the same few
+def _cheapest_grid(count: int, largest: float, domain: Domain, ranks: int, costs: CostModel) -> Grid:
+    """Plan the grid for so many blobs, of at most that radius. It does not depend on where they are."""
+
+    def top_cost(shape: list[int]) -> float:
+        waves = math.prod(wave_counts(shape))
+        if waves * costs.transfer_bytes > MAX_TABLE_BYTES:
+            return math.inf
+        return waves * LATTICE_COST * costs.transfer * (1 + _GATHERING_SHARE * (ranks - 1))
+
+    return periodic_grid(Cloud(count, np.zeros(3), domain.periods, largest, largest, domain), costs, top_cost)
+
+
 class Periodic(Boundary):
     """A triply periodic box. Its mean flow is zero: a uniform pressure gradient balances any net force."""
 
@@ -144,13 +157,7 @@ class Periodic(Boundary):
         return min(float(np.sqrt(middle / thinnest)), 5.0)
 
     def plan_grid(self, cloud: Cloud, ranks: int, costs: CostModel) -> Grid:
-        def top_cost(shape: list[int]) -> float:
-            waves = math.prod(wave_counts(shape))
-            if waves * costs.transfer_bytes > MAX_TABLE_BYTES:
-                return math.inf
-            return waves * LATTICE_COST * costs.transfer * (1 + _GATHERING_SHARE * (ranks - 1))
-
-        return periodic_grid(cloud, costs, top_cost)
+        return _cheapest_grid(cloud.count, cloud.largest, cloud.domain, ranks, costs)
 
     def top_sum(self, grid: Grid, cells: np.ndarray) -> TopSum:
         return LatticeSum(grid, cells)

@@ -18,7 +18,7 @@ _MIN_CUTOFF = 1.75  # in patch radii; fitted: closer bodies meet blob by blob, o
 _PRIOR_NEIGHBOURS = 0.05  # chosen: neighbours that are assumed in each bin of gaps, beside those in the sample
 
 # Costs in the unit of `fmm.cost`, fitted by scaling/costs.py.
-NEAR_PAIR_COST = 1400  # finding and listing a near pair of patches
+NEAR_PAIR_COST = 5600  # finding and listing a near pair of patches, once for all products of a configuration
 BLOB_COST = 120  # turning and copying a blob's force and velocity
 SELF_MOBILITY_COST = 0.3  # a shape's own mobility, for each pair of its blobs
 
@@ -108,7 +108,7 @@ def _cutoff_for(skeleton: Skeleton, neighbours: np.ndarray, error: float) -> flo
 
 
 def _cheapest_levels(
-    patch: Patch, neighbours: np.ndarray, error: float, costs: CostModel, max_cutoff: float
+    patch: Patch, neighbours: np.ndarray, error: float, costs: CostModel, max_cutoff: float, products: int
 ) -> tuple[float, SkeletonLevels]:
     """Return the least cost of one copy of a patch among neighbours like itself, and the skeletons that give it."""
     cutoffs = np.maximum([_cutoff_for(skeleton, neighbours, error) for skeleton in patch.skeletons], _MIN_CUTOFF)
@@ -126,7 +126,8 @@ def _cheapest_levels(
         nexts = options.argmin(axis=1)
         paths = [[level, *paths[nexts[level]]] if better[level] else path for level, path in enumerate(paths)]
         inside = np.minimum(inside, options.min(axis=1))
-    totals = sizes * (costs.point + point) + (inside + pairs * sizes**2) * costs.pair + pairs * NEAR_PAIR_COST
+    totals = sizes * (costs.point + point) + (inside + pairs * sizes**2) * costs.pair
+    totals += pairs * NEAR_PAIR_COST / products
     totals[patch.radius * cutoffs >= max_cutoff] = math.inf
     levels = paths[int(totals.argmin())]
     skeletons = tuple(patch.skeletons[n] for n in levels)
@@ -134,14 +135,16 @@ def _cheapest_levels(
 
 
 def choose_levels(
-    copies: PlacedCopies, neighbours: np.ndarray, error: float, costs: CostModel, max_cutoff: float
+    copies: PlacedCopies, neighbours: np.ndarray, error: float, costs: CostModel, max_cutoff: float, products: int
 ) -> list[SkeletonLevels] | None:
     """Choose the cheapest skeletons for each patch of a shape, or None if its blobs are cheaper. Not collective.
 
     No cutoff exceeds `max_cutoff`. In a slit the later reflections begin there, and no near pair corrects those.
+    `products` tells how many are expected to share the lists of near pairs.
     """
     blobs, patches = len(copies.shape.blobs), copies.shape.patches
     max_cutoff /= copies.largest_size
-    found = [_cheapest_levels(*each, error, costs, max_cutoff) for each in zip(patches, neighbours, strict=True)]
+    settings = error, costs, max_cutoff, products
+    found = [_cheapest_levels(*each, *settings) for each in zip(patches, neighbours, strict=True)]
     total = BLOB_COST * blobs + SELF_MOBILITY_COST * costs.pair * blobs**2 + sum(cost for cost, _ in found)
     return [chosen for _, chosen in found] if total < blobs * costs.point else None

@@ -46,7 +46,7 @@ def _build_tree(
     balance.count_work(grid, levels)
     exchange = MultipoleExchange(partition, grid, levels)
     near = [level.near_pairs(grid) for level in levels]
-    needed = np.vstack([level.known_ranges[pairs.partners] for level, pairs in zip(levels, near, strict=True)])
+    needed = np.vstack([level.ranges_of(pairs.partners) for level, pairs in zip(levels, near, strict=True)])
     halo = Halo(comm, len(sort.keys), needed)
     return sort, EssentialTree(grid, levels, exchange, halo, halo.with_ghosts(sort.forward(blobs))), near
 

@@ -54,7 +54,7 @@ def pair_lists(tree: EssentialTree, near: list[NearPairs], terms: int, tier: Tie
     lists = []
     for level, pairs in zip(tree.levels, near, strict=True):
         own, known = tree.halo.local(level.ranges), tree.halo.local(level.known_ranges)
-        rows = np.column_stack([own[pairs.leaves], known[pairs.partners], pairs.mutual])
+        rows = np.column_stack([own.take(pairs.leaves, axis=0), known.take(pairs.partners, axis=0), pairs.mutual])
         # Single precision rounds positions to a fraction of the cell, which must be small beside the smallest blob.
         width = 2 * tree.half_width(level.number).max()
         single = tier.single_precision and _SINGLE_ROUNDING * width < tier.error * smallest

@@ -21,7 +21,7 @@ from .grid import Grid
 _STENCIL = (np.array(list(itertools.product(range(-2, 4), repeat=3))) - OCTANTS[:, None]).astype(np.int8)
 _IS_FAR = np.abs(_STENCIL).max(axis=2) > 1
 _ADJACENT = np.nonzero(~_IS_FAR)[1].reshape(8, 27)
-_NEIGHBOUR_OFFSETS = _STENCIL[0, _ADJACENT[0]].astype(np.int64)
+_PLACES_OF_STEPS = _STENCIL[0, _ADJACENT[0]] + np.array([1, 4, 7])  # of each neighbour, in a table (axes, steps)
 _IN_PARENTS_LAYER = _STENCIL[0, :, 2] // 2 == 0
 _CENTRE_SLOT = 13
 
@@ -89,11 +89,15 @@ class Level:
         around = self.stencils[leaves[:, None], _ADJACENT[self.keys[leaves] & 7]]
         real = (around >= 0) & (around < len(self.known_keys))
         rows, slots = np.nonzero(real & (self.known_split[around * real] | (np.arange(27) >= _CENTRE_SLOT)))
-        here = morton_decode(self.keys[leaves])[rows]
-        there = here + _NEIGHBOUR_OFFSETS[slots]
-        shifts = there // (grid.shape << self.number) * (grid.shape * grid.width)
-        on_wall = (here[:, 2] == 0) & (there[:, 2] == 0) & grid.mirrored
+        here, shape = morton_decode(self.keys[leaves]), grid.shape << self.number
+        along = (here[:, :, None] + np.arange(-1, 2)) // shape[:, None] * (grid.shape * grid.width)[:, None]
+        shifts = np.take(along, 9 * rows[:, None] + _PLACES_OF_STEPS[slots])
+        on_wall = (here[:, 2] == 0)[rows] & (slots % 3 == 1) & grid.mirrored
         return NearPairs(leaves[rows], around[rows, slots], slots != _CENTRE_SLOT, shifts, on_wall)
+
+    def ranges_of(self, known: np.ndarray) -> np.ndarray:
+        """Return the ranges of blobs of these known cells, each only once."""
+        return self.known_ranges[np.bincount(known, minlength=len(self.known_keys)) > 0]
 
     def work(self, grid: Grid, costs: CostModel) -> np.ndarray:
         """Return the modelled cost of each of this rank's cells."""
