@@ -24,6 +24,11 @@ def test_overlapped_and_shared_work_is_done_once(size, ranks):
     assert ranks(size).check("overlap.py").count("all checks passed") == size
 
 
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_the_contact_sweeps_overlap_by_two_layers(size, ranks):
+    assert ranks(size).check("contact_overlap.py").count("all checks passed") == size
+
+
 def test_every_message_in_the_hypercube_is_expected_and_leads_to_the_other_half():
     for size in range(1, 70):
         paths = [bisections_of(rank, size) for rank in range(size)]

@@ -25,7 +25,7 @@ def supercell(name, copies):
 
 
 @pytest.mark.parametrize("name", ["periodic_wall", "slit"])
-@pytest.mark.parametrize(("copies", "backend", "tolerance"), [(1, "direct", 1e-8), (1, "fmm", 3e-3), (16, "fmm", 3e-3)])
+@pytest.mark.parametrize(("copies", "backend", "tolerance"), [(1, "direct", 1e-8), (1, "fmm", 3e-3), (20, "fmm", 3e-3)])
 def test_exact_velocities(name, copies, backend, tolerance):
     arguments, forces, exact = supercell(name, copies)
     mobility = hs.Mobility(*arguments, backend, tolerance)

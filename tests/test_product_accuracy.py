@@ -13,7 +13,9 @@ from hpc_swim import InputError, InputWarning, Mobility, RunError
 from hpc_swim.geometry import make_domain
 from hpc_swim.mobility import TIERS, ErrorController, Product, error_control, product
 from hpc_swim.mobility.boundaries import boundary_of
+from hpc_swim.mobility.cloud import Cloud
 from hpc_swim.mobility.fmm import Fmm
+from hpc_swim.mobility.fmm.expansions import Expansions
 from hpc_swim.parallel import Comm, Timers
 
 pytestmark = pytest.mark.filterwarnings("error::hpc_swim.InputWarning")
@@ -190,3 +192,57 @@ def test_probes_meet_blobs_but_not_one_another(boundary):
     (found, pairs), exact = product(0.5 * is_blob), product(0.5 * is_blob, "direct")[0]
     assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)
     assert 0.35 < pairs / product(np.full(4000, 0.5))[1] < 7 / 16 + 0.02
+
+
+def unchecked_error(points, radii, domain, tier):
+    """The product at that tier, and its error for random forces over the tier's."""
+    forces, sample = np.random.default_rng(1).normal(size=points.shape), np.arange(0, len(points), 10)
+    fast = Product(Comm(), points, radii, 1.0, domain, "fmm", TIERS[tier].error, Timers(Comm()), tier)
+    return fast, error(fast.apply(forces)[sample], fast.exact_at(sample, forces)) / TIERS[tier].error
+
+
+def force_grid(monkeypatch, domain, **changes):
+    planned = type(boundary_of(domain)).plan_grid
+    monkeypatch.setattr(type(boundary_of(domain)), "plan_grid", lambda *given: replace(planned(*given), **changes))
+
+
+@pytest.mark.parametrize("shape", [(9, 8, 10), (2, 1, 13)])
+def test_the_lattice_sum_of_many_top_cells_has_its_tiers_error(shape, monkeypatch):
+    width = np.array([10.0, 9.0, 8.0])
+    points, domain = np.random.default_rng(0).uniform(size=(2000, 3)), make_domain("periodic", width * shape)
+    force_grid(monkeypatch, domain, width=width, shape=np.array(shape), depth=0, planned_depth=0)
+    fast, found = unchecked_error(points * width * shape, np.ones(2000), domain, 3)
+    assert tuple(fast.tree.grid.shape) == shape
+    assert found < 1.5
+
+
+def test_a_large_periodic_crowd_gets_more_top_cells_than_have_an_ewald_sum_each_but_fewer_on_many_ranks():
+    domain = make_domain("periodic", [300.0] * 3)
+    crowd, boundary = Cloud(200_000, np.zeros(3), np.full(3, 300.0), 1.0, 1.0, domain), boundary_of(domain)
+    alone, shared = (boundary.plan_grid(crowd, ranks, boundary.costs(TIERS[1])).shape[0] for ranks in (1, 256))
+    assert alone > 7 >= shared
+
+
+@pytest.mark.parametrize("across", [1, 3])
+def test_cells_at_a_periodic_wall_meet_each_other_and_their_images_in_one_transfer(across, monkeypatch):
+    points, domain = np.random.default_rng(0).uniform([0, 0, 1], [96, 96, 30], (2000, 3)), make_domain("wall", [96, 96])
+    cells = {"width": np.full(3, 96 / across), "shape": np.array([across, across, 1]), "depth": 4 - across // 2}
+    force_grid(monkeypatch, domain, **cells, max_leaf_size=5.0)
+    fast, found = unchecked_error(points, np.ones(2000), domain, 3)
+    assert len(fast.tree.levels) > 2
+    assert found < 2 * boundary_of(domain).error_factor
+
+
+@pytest.mark.parametrize(("width", "tier", "is_factored"), [(8.5, 3, True), (22.5, 6, True), (8.5, 4, False)])
+def test_faxens_operator_is_factored_only_where_that_is_far_within_the_error(width, tier, is_factored, monkeypatch):
+    """The cells are the narrowest that allow it."""
+    points, domain = np.random.default_rng(0).uniform(0, 4 * width, (500, 3)), make_domain("periodic", [4 * width] * 3)
+    force_grid(monkeypatch, domain, width=np.full(3, width), shape=np.full(3, 4), depth=0, planned_depth=0)
+    fast, forces = (
+        unchecked_error(points, np.ones(500), domain, tier)[0],
+        np.random.default_rng(2).normal(size=(500, 3)),
+    )
+    found = fast.apply(forces)
+    fast._fast_sum._expansions = Expansions(fast.tree, 1.0, 0.0)
+    change = error(found, fast.apply(forces)) / TIERS[tier].error
+    assert (change > 0) == is_factored and change < 0.2
