@@ -238,3 +238,14 @@ def test_what_cannot_be_brownian_is_refused_by_name(model, time, message):
 def test_a_step_that_is_too_long_for_the_noise_gets_a_warning():
     with pytest.warns(hs.InputWarning, match="moves by 0.46.*Reduce time.dt"):
         simulate(at(BALL, (0, 0, 0), (9, 0, 0)), dt=2.0, fluid=hs.Fluid(kT=1.0)).step()
+
+
+@pytest.mark.filterwarnings("ignore::hpc_swim.InputWarning")
+def test_a_loose_tolerance_does_not_speed_up_a_crowds_diffusion():
+    """Both runs draw the same numbers. Translations are a small part of the noise, but the slowest to converge."""
+    fluid, squares = hs.Fluid(1, "periodic", [11.2] * 3, kT=1), []
+    for tolerance in (1e-2, 3e-4):
+        spheres, time = hs.Population(hs.Sphere(), count=100), hs.Time(0.003)
+        simulation = hs.Simulation(hs.Case([spheres], time, fluid, hs.Solver(tolerance)))
+        squares.append(sum((moves_of(simulation)[:, :3] ** 2).sum() for _ in range(2)))
+    assert squares[0] == pytest.approx(squares[1], rel=0.015)

@@ -27,6 +27,7 @@ TURN = 1 / 154  # of the motor, in s
 CELL = hs.Bacterium(preset="e-coli")
 MEASURED = {"speed (µm/s)": 29.0, "spin of the body (Hz)": 23.0, "spin of the bundle (Hz)": 131.0}
 COMPUTED = dict(zip([*MEASURED, "torque (pN µm)"], (20.6, 32.5, 121.5, 0.877), strict=True))
+SHORT_BUNDLE = {"flagellum_length": 4.2, "amplitude": 0.33}  # fitted to the spins and to a dipole of 1 pN µm at most
 GAPS = (0.02, 0.06, 0.11, 0.18, 0.26)  # under the body, in µm
 
 
@@ -112,6 +113,9 @@ if __name__ == "__main__":
         )
     for name, value in list(MEASURED.items())[1:]:
         study.check(f"the preset, {name}, over the measured {value}", found[name] / value, 0.9, 1.1)
+
+    shorter = in_bulk(replace(CELL, **SHORT_BUNDLE))
+    study.note(f"       a short, wide bundle: {', '.join(f'{name} {value:.3g}' for name, value in shorter.items())}")
 
     figure, axes = panels(1, 1, 5.5, 4.2)
     if not study.quick:

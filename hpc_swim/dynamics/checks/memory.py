@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...mobility import TIERS, tier_for
 from ...mobility.boundaries import boundary_of
+from ...mobility.boundaries.periodic import MAX_TABLE_BYTES
 from ...mobility.direct import BYTES_PER_BLOB
 from ...mobility.fmm3d import cost_and_bytes_per_blob
 from ...parallel import Comm, memory_per_rank, node_memory
@@ -27,7 +28,9 @@ _USUAL_BASIS_SIZE = 10  # Krylov vectors within that: PETSc adds them ten at a t
 _VECTOR_BYTES = 24  # for each blob
 _TABLE_BYTES = 650.0  # on each rank for each squared mode, for the M2L tables; fitted, `squirmers` and `bacteria`
 _FMM3D_BYTES = 2.1e5  # on one rank for each mode, for FMM3D's work space; fitted, `small` and `squirmers`
-_WALL_SHARE = 0.5  # the share that a wall's images add to those two; fitted, `bacteria`
+_LATTICE_BLOB_BYTES = 1000.0  # on one rank, for a periodic box's table; fitted, scaling/at_size.py
+_LATTICE_TABLES = 3  # that a run has at its peak: of its first tier, of its usual one, and a copy while one is built
+_WALL_SHARE = 0.5  # the share that a wall's images add to the M2L tables and to FMM3D; fitted, `bacteria`
 _FEWEST_FOR_FMM = 20_000  # blobs from which `auto` takes the fast sum, and a tenth of that if periodic; `small`
 _DENSE_PAIR_BYTES = 72  # for each pair of a body's blobs: 3 x 3 doubles
 _PATCH_BYTES = 9500  # for each blob of a larger body: 3 x 384 doubles, and the patch's indices
@@ -57,6 +60,8 @@ def _product_bytes(plan: Plan, ranks: int) -> tuple[float, float]:
     modes = TIERS[tier].modes
     images = 1 + _WALL_SHARE * len(domain.walls)
     on_one = 0.0 if domain.is_periodic else images * _FMM3D_BYTES * modes
+    if domain.periods.all():
+        on_one = _LATTICE_TABLES * min(_LATTICE_BLOB_BYTES * plan.blob_count, MAX_TABLE_BYTES)
     return images * _TABLE_BYTES * modes**2 + lattice_bytes, on_one
 
 

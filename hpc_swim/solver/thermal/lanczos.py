@@ -22,15 +22,31 @@ def _root_column(diagonal: list[float], off_diagonal: list[float]) -> np.ndarray
     return vectors @ (np.sqrt(values.clip(0)) * vectors[0])
 
 
+def _combine(weights: np.ndarray, vectors: list[np.ndarray]) -> np.ndarray:
+    return sum((weight * own for weight, own in zip(weights, vectors, strict=True)), 0 * vectors[0])
+
+
+def _share(comm: Comm, vectors: list[np.ndarray], change: np.ndarray, whole: np.ndarray) -> float:
+    """The norm of one combination of the vectors, over that of another. Collective."""
+    return comm.norm(_combine(change, vectors)) / (comm.norm(_combine(whole, vectors)) or 1.0)
+
+
 def square_root_times(
-    comm: Comm, operator: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, tolerance: float, most: int
+    comm: Comm,
+    operator: Callable[[np.ndarray], np.ndarray],
+    vector: np.ndarray,
+    tolerance: float,
+    most: int,
+    part: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
     """Iterate until a product changes the result by less than the relative `tolerance`. Collective.
 
+    The same must hold for the `part` of the result that matters most, which is a linear function of it.
     Raises a RunError after `most` products.
     """
     size = comm.norm(vector)
     basis = [vector / size]
+    parts = [part(basis[0])]
     diagonal: list[float] = []
     off_diagonal: list[float] = []
     last = np.zeros(0)
@@ -42,10 +58,12 @@ def square_root_times(
         image -= diagonal[-1] * basis[-1]
         column = _root_column(diagonal, off_diagonal)
         rest = comm.norm(image)
-        change = min(float(np.linalg.norm(column - np.append(last, 0))), rest**0.5)  # no rest: the space is exhausted
-        if change <= tolerance * np.linalg.norm(column) or rest < 1e-13:
-            return size * sum((weight * own for weight, own in zip(column, basis, strict=True)), 0 * vector)
+        change, allowed = column - np.append(last, 0), tolerance * np.linalg.norm(column)
+        is_exhausted = rest**0.5 <= allowed or rest < 1e-13
+        if is_exhausted or (np.linalg.norm(change) <= allowed and _share(comm, parts, change, column) <= tolerance):
+            return size * _combine(column, basis)
         basis.append(image / rest)
+        parts.append(part(basis[-1]))
         off_diagonal.append(rest)
         last = column
     raise RunError(

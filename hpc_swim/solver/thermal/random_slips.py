@@ -109,6 +109,11 @@ class _Whitening:
     def velocities(self, vector: np.ndarray) -> list[np.ndarray]:
         return self._scale(self._in_lab(_OwnFactor.velocities, 0.5, vector), -0.5)
 
+    def translations(self, vector: np.ndarray) -> np.ndarray:
+        """The three entries for each body that move it along. They converge last, and are too few to show in a norm."""
+        found = zip(_split_like(vector, self._rows), self._species, strict=True)
+        return _flatten([own @ f.translations / np.linalg.norm(f.translations) for own, (f, _) in found])
+
     def mobility(self, flow: Flow, vector: np.ndarray) -> np.ndarray:
         """Apply the mobility product `flow` between whitened vectors, where its eigenvalues are near 1."""
         forces = self._scale(self._in_lab(_OwnFactor.forces, -0.5, vector), 0.5)
@@ -147,5 +152,5 @@ class ThermalFlows:
             whitening = _Whitening(solver.comm, solver.fluid, crowd, [self._factors[body] for body in bodies])
             mobility = partial(whitening.mobility, self._product(self._noise_control, crowd, tolerance))
             most = solver.settings.max_iterations
-            root = square_root_times(solver.comm, mobility, _flatten(draws), tolerance, most)
+            root = square_root_times(solver.comm, mobility, _flatten(draws), tolerance, most, whitening.translations)
             return whitening.velocities(root)
