@@ -74,8 +74,9 @@ def multiply_columns(
 
 
 def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return `left @ right` for two matrices of one precision, by `multiply` if they suit it and else by BLAS."""
-    if LANES == 1 or right.nbytes > _MAX_BYTES:
+    """Return `left @ right` for two matrices, by `multiply` if they suit it and else by BLAS."""
+    are_alike = left.dtype == right.dtype and left.shape[1:] == right.shape[:1]
+    if LANES == 1 or right.nbytes > _MAX_BYTES or not are_alike:
         return left @ right
     out = np.empty((len(left), right.shape[1]), right.dtype)
     multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), out, False)

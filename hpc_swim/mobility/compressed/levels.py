@@ -144,7 +144,9 @@ def choose_levels(
     """
     blobs, patches = len(copies.shape.blobs), copies.shape.patches
     max_cutoff /= copies.largest_size
-    settings = error, costs, max_cutoff, products
-    found = [_cheapest_levels(*each, *settings) for each in zip(patches, neighbours, strict=True)]
+    found = [
+        _cheapest_levels(patch, own, error, costs, max_cutoff, products)
+        for patch, own in zip(patches, neighbours, strict=True)
+    ]
     total = BLOB_COST * blobs + SELF_MOBILITY_COST * costs.pair * blobs**2 + sum(cost for cost, _ in found)
     return [chosen for _, chosen in found] if total < blobs * costs.point else None

@@ -125,14 +125,13 @@ class Expansions:
             leaves = np.flatnonzero(~level.split)
             width = 2 * tree.half_width(level.number)
             centres = tree.grid.origin + (morton_decode(level.keys[leaves]) + 0.5) * width
-            # Even for the nearest blobs that meet through expansions, one term errs by less than (a / width)⁴.
+            # Even for the nearest blobs that meet through expansions, one term errs by about (a / width)⁴.
             terms = 1 if (largest / width.min()) ** 4 < error else 2
             ranges = tree.halo.local(level.ranges[leaves])
             for start in range(0, len(leaves), _LEAF_BATCH):
                 batch = slice(start, start + _LEAF_BATCH)
-                self._leaf_batches.append(
-                    (level.number, leaves[batch], (ranges[batch], centres[batch], width / 2, terms))
-                )
+                cells = ranges[batch], centres[batch], width / 2, terms
+                self._leaf_batches.append((level.number, leaves[batch], cells))
 
     def p2m(self, basis: Basis, forces: np.ndarray) -> list[np.ndarray]:
         """Return the leaves' multipoles from their blobs' forces (3, n). Those of split cells are left at zero."""
