@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_swim.mobility import dense_mobility, near
-from hpc_swim.mobility.small_matrices import matmul, multiply, multiply_columns
+from hpc_swim.mobility.small_matrices import matmul, multiply, multiply_columns, multiply_stacks
 
 SIZES = st.integers(0, 40)
 REALS = st.sampled_from([np.float32, np.float64])
@@ -29,6 +29,13 @@ def test_a_product_is_numpys_and_touches_nothing_beside_it(height, depth, width,
     expected[1:-1] = left @ right[:depth] + adds * room[1:-1]
     multiply(np.asfortranarray(left) if is_transposed else left, right, room[1:-1], adds)
     assert np.array_equal(room, expected)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_stacks_are_multiplied_matrix_by_matrix(count):
+    rng = np.random.default_rng(0)
+    left, right = whole_numbers(rng, float, count, 9, 5), whole_numbers(rng, float, 3, 5, 17)
+    assert np.array_equal(multiply_stacks(left, right), left @ right)
 
 
 @pytest.mark.parametrize("size", [5, 400])

@@ -73,6 +73,15 @@ def multiply_columns(
                 out[np.uint64(first + row), out_columns[k]] = found[row, k]
 
 
+@jit_calling(load)
+def multiply_stacks(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return `left @ right` for two C-contiguous stacks of matrices. The left one may hold one matrix for all."""
+    products = np.empty((len(right), left.shape[1], right.shape[2]), right.dtype)
+    for number in range(len(right)):
+        multiply(left[min(number, len(left) - 1)], right[number], products[number], False)
+    return products
+
+
 def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return `left @ right` for two matrices, by `multiply` if they suit it and else by BLAS."""
     are_alike = left.dtype == right.dtype and left.shape[1:] == right.shape[:1]

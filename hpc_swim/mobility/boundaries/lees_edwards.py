@@ -8,92 +8,25 @@ accounts for the image below too. All layers that are farther apart than neighbo
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import fft
 
 from ...geometry import Domain
 from ...parallel import MORTON_BITS, Comm, Task, Timers, morton_decode
 from ..cloud import Cloud
-from ..fmm import Basis, CostModel, Grid, Tier, TopSum, periodic_grid
+from ..fmm import CostModel, Grid, Tier, TopSum, periodic_grid
 from .base import FmmFactory, PointSum
 from .ewald import ewald_sum
-from .lattice_table import transform_mirrored_table
-from .periodic import Periodic
-from .plane_ewald import bulk_tensor
-from .plane_waves import LayerSeries, PlaneWaves
+from .lattice_table import wave_counts
+from .periodic import Periodic, lattice_cost
+from .tilted_sum import TiltedLatticeSum
 
 _FACE_MARGIN = 1e-15  # of the box's height; derived: a few rounding errors, which would put a point in the wrong layer
-_TOP_CELL_COST = 85.0  # in M2L transfers; fitted: mostly one product's share in building the tables
-_MAX_TOP_CELLS, _MAX_CELLS_ACROSS = 1000, 7  # chosen to bound the tables' memory and the time to build them
-_FLIP_X, _FLIP_Z = 4, 1  # the rows of `Basis.signs` for these reflections
 
-
-class _AdjacentLayers:
-    """M2L within a layer of `shape` cells and between adjacent layers, from all copies along x and y."""
-
-    def __init__(self, basis: Basis, shape: tuple[int, int]) -> None:
-        halves = (shape[0] // 2 + 1, shape[1] // 2 + 1)
-        table = np.empty((*halves, 2, basis.size, basis.size))
-        points, width = basis.proxies[0], 2 * basis.aspect
-        for offset in np.ndindex(table.shape[:3]):
-            tensor = bulk_tensor(points, width * offset, width, width * [*shape, 0], basis.tier.error / 10)
-            table[offset] = basis.m2l_from_proxies(tensor.reshape(3 * len(points), -1))
-        self._within, self._from_above = np.moveaxis(transform_mirrored_table(table, basis, shape), 2, 0)
-        self._mirrored = np.outer(np.arange(halves[0]), [1, -1]) % shape[0]
-        self._factors = (basis.signs[[0, _FLIP_X]] * 1j ** basis.parities[:, :2].sum(axis=1))[:, None, None]
-        self._flip = basis.signs[_FLIP_Z].astype(basis.tier.real)
-
-    def m2l(self, multipoles: np.ndarray) -> np.ndarray:
-        """Return the locals due to the multipoles, as `PlaneWaves.m2l` does. The last layer is that of the copies."""
-        factors = self._factors.astype(multipoles.dtype)
-        folded = multipoles[self._mirrored] * factors
-        sources = np.stack([folded.real, folded.imag], axis=4).transpose(
-            0, 2, 3, 1, 4, 5
-        )  # kx, ky, layers, 2, 2, modes
-
-        def times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-            return (rows.reshape(*matrices.shape[:2], -1, rows.shape[-1]) @ matrices).reshape(rows.shape)
-
-        found = np.zeros_like(sources)
-        found[:, :, :-1] = times(sources[:, :, :-1], self._within)
-        between = times(np.stack([sources[:, :, 1:], sources[:, :, :-1] * self._flip], axis=2), self._from_above)
-        found[:, :, :-1] += between[:, :, 0]
-        found[:, :, 1:] += between[:, :, 1] * self._flip
-        folded.real, folded.imag = found.transpose(4, 0, 3, 1, 2, 5)
-        locals_ = np.empty_like(multipoles)
-        locals_[self._mirrored] = folded * factors.conj()
-        return locals_
-
-
-_tables: WeakKeyDictionary[Basis, dict[tuple[int, int], tuple[_AdjacentLayers, PlaneWaves]]] = WeakKeyDictionary()
-
-
-class TiltedLatticeSum:
-    """A `TopSum` over all images, for a grid whose last layer holds copies. It is done by FFT along x and y."""
-
-    fmm3d_cells = 0
-
-    def __init__(self, grid: Grid, cells: np.ndarray) -> None:
-        self._shape, self._layers = (int(grid.shape[0]), int(grid.shape[1])), int(grid.shape[2]) - 1
-        self._cells, self._shift = tuple(cells.T), (grid.copies_offset or 0.0) / grid.width[0]
-        self._series: LayerSeries | None = None
-
-    def apply(self, basis: Basis, multipoles: np.ndarray, relaxed: bool) -> np.ndarray:
-        tables, shape = _tables.setdefault(basis, {}), self._shape
-        if shape not in tables:
-            tables[shape] = _AdjacentLayers(basis, shape), PlaneWaves(basis, shape)
-        adjacent, distant = tables[shape]
-        self._series = self._series or distant.series(self._layers, self._shift)
-        filled = np.zeros((*shape, self._layers + 1, basis.size))
-        filled[self._cells] = multipoles
-        waves = fft.rfft2(filled.astype(basis.tier.real), axes=(0, 1))
-        found = adjacent.m2l(waves)
-        found[:, :, :-1] += distant.m2l(waves[:, :, :-1], self._series)
-        locals_ = fft.irfft2(found, shape, axes=(0, 1)).astype(float)
-        locals_[:, :, :-1] += distant.mean_flow(filled[:, :, :-1].sum(axis=(0, 1)))
-        return locals_[self._cells]
+# Both are fitted, by scaling/lees_edwards.py, and count in M2L transfers.
+_TOP_CELL_COST = 14.0
+_WAVE_COST = 100.0  # of each wave along x and y: mostly one product's share in building its tables
+_WAVE_MATRICES = 2  # derived: the memory of each such wave, in M2L matrices
 
 
 class SumWithCopies:
@@ -133,10 +66,9 @@ class LeesEdwards(Periodic):
         copying = cloud.count * (costs.blob + costs.cell / costs.optimal_leaf_size)
 
         def top_cost(shape: list[int]) -> float:
-            most = _MAX_TOP_CELLS * (2 if shape[2] == 2 else 1)  # a single layer would copy all blobs
-            if min(shape) > _MAX_CELLS_ACROSS or math.prod(shape) > most:
-                return math.inf
-            return math.prod(shape) * _TOP_CELL_COST * costs.transfer + copying / shape[2]
+            waves, cells = math.prod(wave_counts(shape[:2])), shape[0] * shape[1] * (shape[2] + 1)
+            transfers = waves * _WAVE_COST + cells * _TOP_CELL_COST
+            return lattice_cost(transfers, waves * _WAVE_MATRICES, ranks, costs) + copying / shape[2]
 
         grid = periodic_grid(cloud, costs, top_cost)
         shape = grid.shape + np.array([0, 0, 1])

@@ -22,15 +22,20 @@ _GATHERING_SHARE = 0.3  # chosen: of the lattice sum's cost, what each further r
 MAX_TABLE_BYTES = 6e7  # chosen; only one rank holds the table
 
 
+def lattice_cost(transfers: float, matrices: int, ranks: int, costs: CostModel) -> float:
+    """Return the cost of a top sum whose work and table equal so many M2L transfers and matrices, or infinity."""
+    if matrices * costs.transfer_bytes > MAX_TABLE_BYTES:
+        return math.inf
+    return transfers * costs.transfer * (1 + _GATHERING_SHARE * (ranks - 1))
+
+
 @lru_cache(maxsize=16)  # each step of a run asks for the same few
 def _cheapest_grid(count: int, largest: float, domain: Domain, ranks: int, costs: CostModel) -> Grid:
     """Plan the grid for so many blobs, of at most that radius. It does not depend on where they are."""
 
     def top_cost(shape: list[int]) -> float:
         waves = math.prod(wave_counts(shape))
-        if waves * costs.transfer_bytes > MAX_TABLE_BYTES:
-            return math.inf
-        return waves * LATTICE_COST * costs.transfer * (1 + _GATHERING_SHARE * (ranks - 1))
+        return lattice_cost(waves * LATTICE_COST, waves, ranks, costs)
 
     return periodic_grid(Cloud(count, np.zeros(3), domain.periods, largest, largest, domain), costs, top_cost)
 

@@ -17,16 +17,18 @@ import numpy as np
 from scipy import fft
 
 from ..fmm import Basis
+from ..small_matrices import multiply_stacks
+from .lattice_table import wave_counts
 
 _UP = np.array([0.0, 0.0, 1.0])
 
 
 def _wave_vectors(shape: tuple[int, int], width: np.ndarray, highest: float) -> np.ndarray:
-    """Return the waves (nx, ny // 2 + 1, aliases, 2) that each of the cells' discrete Fourier modes stands for.
+    """Return the waves (kx, ky, aliases, 2) that each of the cells' discrete Fourier modes k >= 0 stands for.
 
     Each mode gets equally many, which include all its waves up to the wave number `highest`.
     """
-    modes = np.moveaxis(np.indices((shape[0], shape[1] // 2 + 1)), 0, -1) / shape
+    modes = np.moveaxis(np.indices(wave_counts(shape)), 0, -1) / shape
     most = np.ceil(highest * width[:2] / (2 * math.pi)).astype(int) + 1
     aliases = np.array(list(itertools.product(*(range(-n, n + 1) for n in most))))
     vectors = 2 * math.pi / width[:2] * (modes[:, :, None] + aliases)
@@ -48,8 +50,9 @@ def _upward_amplitudes(vectors: np.ndarray, points: np.ndarray, forces: np.ndarr
 
 
 class LayerSeries(NamedTuple):
-    """The sum of the waves over all layers, at one strain. The axes are kx, ky, up or down, layer or kz, and alias.
+    """The sum of the waves over all layers, at one strain.
 
+    The axes are the discrete mode, the sign of kx, up or down, the layer or kz, and the alias.
     With the phases `twists` the amplitudes repeat from box to box, so that the sum is a convolution along z. The others
     are the Fourier transforms of its two kernels.
     """
@@ -66,13 +69,17 @@ class PlaneWaves:
         self._width = 2 * basis.aspect
         self._area = float(np.prod(self._width[:2] * shape))
         # The waves that are left out decay by the tier's error across one layer. They add a few percent to that error.
-        self._vectors = _wave_vectors(shape, self._width, -math.log(basis.tier.error) / self._width[2])
+        vectors = _wave_vectors(shape, self._width, -math.log(basis.tier.error) / self._width[2])
+        self._vectors = vectors.reshape(-1, 1, *vectors.shape[2:]) * np.array([[[1, 1]], [[-1, 1]]])
         points, strengths = basis.proxies
         forces = strengths.reshape(len(points), 3, -1)
-        dtype = np.result_type(basis.tier.real, np.complex64)
-        self._amplitudes = np.array([_upward_amplitudes(row, points, forces).astype(dtype) for row in self._vectors])
-        self._mirrors = basis.signs[:2, None].astype(basis.tier.real)
-        """A mode's downward waves are the upward ones of its mirror image in z."""
+        # With these factors the amplitudes are real, and serve the mirror images of a wave too; see `cell_waves`.
+        factors = np.outer((-1j) ** basis.parities[:, :2].sum(axis=1), np.tile([1j, 1, 1], vectors.shape[2]))
+        upward = np.vstack([(_upward_amplitudes(row, points, forces) * factors).real for row in vectors])
+        downward = upward * basis.signs[1, :, None]  # they are the upward ones of the mode's mirror image in z
+        self._sending = np.dstack([upward, downward]).astype(basis.tier.real, order="C")
+        # The mobility is symmetric, so a mode feels an upward wave as it sends a downward one.
+        self._feeling = np.dstack([downward, upward]).swapaxes(1, 2).astype(basis.tier.real, order="C")
         self._moments = np.tensordot(points[:, 2] ** np.arange(3)[:, None], forces[:, :2], 1)
         """(3, 2, modes): each mode's force along x and y, and its first two moments in the height."""
 
@@ -84,19 +91,26 @@ class PlaneWaves:
         ratios = np.exp(1j * np.array([1, -1])[:, None, None] * (twist - 2 * math.pi / layers * steps) - decay)
         cell_area = self._width[:2].prod()  # the inverse FFT along x and y divides by the number of cells
         plain = 2 * math.pi / (numbers * cell_area) * ratios**2 / (1 - ratios)
-        return LayerSeries(np.exp(1j * twist * steps)[..., None], plain, plain * decay * (2 - ratios) / (1 - ratios))
+        terms = np.exp(1j * twist * steps)[..., None], plain, plain * decay * (2 - ratios) / (1 - ratios)
+        return LayerSeries(*(term.astype(np.result_type(self._sending, np.complex64)) for term in terms))
 
     def m2l(self, multipoles: np.ndarray, series: LayerSeries) -> np.ndarray:
-        """Return the locals due to the multipoles, both (nx, ny // 2 + 1, layers, modes) and transformed along x, y."""
-        (twists, plain, linear), (nx, ny, layers, _) = series, multipoles.shape
-        sent = (multipoles[:, :, None] * self._mirrors).reshape(nx, ny, 2 * layers, -1) @ self._amplitudes
-        first, second, third = np.moveaxis(fft.fft(sent.reshape(*plain.shape, 3) * twists, axis=3), -1, 0)
+        """Return the locals due to the multipoles, both as `CellWaves` gives them. The last layer takes no part."""
+        twists, plain, linear = series
+        count, _, _, layers, aliases = plain.shape
+        sums = multiply_stacks(multipoles, self._sending).reshape(count, layers + 1, 2, 2, 2, aliases, 3)
+        # Along x, then along y: the real or the imaginary part. Each has the axes of the series, less the sign of kx.
+        (real_real, real_imag), (imag_real, imag_imag) = sums[:, :-1].transpose(2, 3, 0, 4, 1, 5, 6)
+        sent = np.empty((*plain.shape, 3), plain.dtype)
+        sent[:, 0].real, sent[:, 0].imag = real_real - imag_imag, real_imag + imag_real
+        sent[:, 1].real, sent[:, 1].imag = real_real + imag_imag, real_imag - imag_real
+        first, second, third = np.moveaxis(fft.fft(sent * twists, axis=3), -1, 0)
         arrived = np.stack([2 * plain * first, -plain * third - linear * second, -plain * second], axis=-1)
-        arrived = fft.ifft(arrived, axis=3) * twists.conj()
-        # The mobility is symmetric, so a mode feels an upward wave as it sends a downward one, but for conjugation.
-        arrived = arrived[:, :, ::-1].conj().astype(sent.dtype).reshape(sent.shape)
-        felt = (arrived @ self._amplitudes.swapaxes(2, 3)).reshape(nx, ny, 2, layers, -1)
-        return (felt * self._mirrors).sum(axis=2).conj()
+        arrived = fft.ifft(arrived, axis=3) * (twists.conj() / 2)
+        even, odd = arrived[:, 0] + arrived[:, 1], arrived[:, 0] - arrived[:, 1]
+        real_real[...], real_imag[...], imag_real[...], imag_imag[...] = even.real, even.imag, odd.imag, -odd.real
+        sums[:, -1] = 0
+        return multiply_stacks(sums.reshape(count, 4 * (layers + 1), -1), self._feeling)
 
     def mean_flow(self, totals: np.ndarray) -> np.ndarray:
         """Return the locals (layers, modes) of the wave k = 0, due to the sum of each layer's multipoles.
