@@ -14,9 +14,10 @@ from .._jit import jit_calling, jit_inline
 from ..geometry import Domain
 from .boundaries import boundary_of
 from .kernels import MIRROR_Z, rpy
-from .lanes import LANES, as_lanes, load, store
+from .lanes import LANES, as_lanes, load, prefetch, store
 
 _RIDGE = 1e-3  # chosen: this share of a blob's own mobility is added to it, so that blobs may coincide
+_AHEAD = 64  # entries by which the matrices are fetched early; chosen to cover the memory's latency
 _LEAST_DAMPING = 0.1  # chosen: a blob in the wall's plane has no mobility, but its resistance must stay finite
 
 
@@ -94,9 +95,13 @@ def _multiply(matrices: np.ndarray, vectors: np.ndarray, scale: float) -> np.nda
             for i in range(size):
                 given[i, lane] = vectors[pack * LANES + lane, i]
         for i in range(size):
-            total = as_lanes(0.0, found)
-            for j in range(size):
-                total = total + as_lanes(_entry(matrix, _in_triangle(i, j)), found) * _entry(given, j)
+            first, own = _in_triangle(i, 0), _entry(given, i)
+            total = as_lanes(_entry(matrix, first + i), found) * own
+            for j in range(i):
+                prefetch(matrix, (first + j + _AHEAD) * LANES)
+                entry = as_lanes(_entry(matrix, first + j), found)
+                total = total + entry * _entry(given, j)
+                _set_entry(found, j, _entry(found, j) + entry * own)
             _set_entry(found, i, total)
         for lane in range(lanes):
             for i in range(size):

@@ -155,7 +155,9 @@ class Equations:
 
     def own_mobility(self) -> Any:
         """N, the sparse matrix from loads to the motions of swimmers that are alone, with their joints kept."""
-        return _block_diagonal([system.own_mobilities() for system in self.systems])
+        matrix = _block_diagonal([system.own_mobilities() for system in self.systems])
+        matrix.eliminate_zeros()  # those of fixed bodies, such as the many blobs of a container's wall
+        return matrix
 
     def lab_forces(self, trial: np.ndarray, motions: np.ndarray) -> list[np.ndarray]:
         return self._each(BatchSystem.lab_forces, self.split(trial), self._split_motions(motions))

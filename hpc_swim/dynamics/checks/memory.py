@@ -34,7 +34,7 @@ _WALL_SHARE = 0.5  # the share that a wall's images add to the M2L tables and to
 _FEWEST_FOR_FMM = 20_000  # blobs from which `auto` takes the fast sum, and a tenth of that if periodic; `small`
 _DENSE_PAIR_BYTES = 72  # for each pair of a body's blobs: 3 x 3 doubles
 _PATCH_BYTES = 9500  # for each blob of a larger body: 3 x 384 doubles, and the patch's indices
-_WALL_BLOB_BYTES = 9000  # for each blob of a container's wall: 3 x 192 doubles, and its share of the rest
+_WALL_BLOB_BYTES = 6700  # for each blob of a container's wall: 3 x 192 singles, and its share of the rest
 _MAP_BLOB_BYTES, _MAP_PAIR_BYTES = 2e5, 220.0  # on rank 0 for the dense least squares that make a map
 
 # What counts against a process's limits without being resident: libraries, stacks and reserved buffers. These are

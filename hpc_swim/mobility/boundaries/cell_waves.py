@@ -63,7 +63,11 @@ class CellWaves:
         parities = basis.parities[:, : len(shape)]
         offsets = (kinds ^ parities) @ to_sine + np.arange(layers * basis.size).reshape(layers, 1, -1)
         signs = np.tile(np.where(kinds > parities, -1, 1).prod(axis=2).ravel(), layers)
-        self._places = firsts.astype(np.uint64), offsets.ravel().astype(np.uint32), signs.astype(self._real)
+        self._places: tuple[np.ndarray, ...] = (
+            firsts.astype(np.uint64),
+            offsets.ravel().astype(np.uint32),
+            signs.astype(self._real),
+        )
 
     def from_cells(self, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Transform rows (n, modes) at flat `places` of the grid. Returns (waves, layers × sums of a wave, modes)."""

@@ -77,9 +77,9 @@ class PlaneWaves:
         factors = np.outer((-1j) ** basis.parities[:, :2].sum(axis=1), np.tile([1j, 1, 1], vectors.shape[2]))
         upward = np.vstack([(_upward_amplitudes(row, points, forces) * factors).real for row in vectors])
         downward = upward * basis.signs[1, :, None]  # they are the upward ones of the mode's mirror image in z
-        self._sending = np.dstack([upward, downward]).astype(basis.tier.real, order="C")
+        self._sending: np.ndarray = np.dstack([upward, downward]).astype(basis.tier.real, order="C")
         # The mobility is symmetric, so a mode feels an upward wave as it sends a downward one.
-        self._feeling = np.dstack([downward, upward]).swapaxes(1, 2).astype(basis.tier.real, order="C")
+        self._feeling: np.ndarray = np.dstack([downward, upward]).swapaxes(1, 2).astype(basis.tier.real, order="C")
         self._moments = np.tensordot(points[:, 2] ** np.arange(3)[:, None], forces[:, :2], 1)
         """(3, 2, modes): each mode's force along x and y, and its first two moments in the height."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..._jit import jit
 from ...bodies.linings import BLOB_RADIUS
 from ...geometry.domain import Container
 from ...mobility import dense_mobility
@@ -28,6 +29,21 @@ def sort_into_cores(blobs: np.ndarray) -> np.ndarray:
     return blobs[np.concatenate(_order_along_wall(blobs, np.arange(len(blobs))))]
 
 
+@jit
+def _solve_patches(inverses: np.ndarray, patches: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+    """Multiply each patch's columns of the velocities (3, n) by its inverse. The sums are in double precision."""
+    forces, on_patch = np.empty(inverses.shape[:2]), np.empty(inverses.shape[2])
+    for patch in range(len(patches)):
+        for entry in range(len(on_patch)):
+            on_patch[entry] = velocities[entry % 3, patches[patch, entry // 3]]
+        for row in range(inverses.shape[1]):
+            total = 0.0
+            for entry in range(len(on_patch)):
+                total += inverses[patch, row, entry] * on_patch[entry]
+            forces[patch, row] = total
+    return forces
+
+
 class WallPatches:
     """A restricted additive Schwarz method (Cai and Sarkis 1999), for all the wall's `blobs` from `sort_into_cores`.
 
@@ -43,7 +59,8 @@ class WallPatches:
         """The indices of this rank's blobs."""
         size = min(PATCH_BLOBS, len(blobs))
         patches = np.empty((cores.stop - cores.start, size), int)
-        self._inverses = np.zeros((len(patches), 3 * CORE_BLOBS, 3 * size))
+        self._inverses = np.zeros((len(patches), 3 * CORE_BLOBS, 3 * size), np.float32)
+        self._unit = viscosity * radius  # of the inverses, which keeps them in the range of single precision
         self._comm, self._domain, self.radius, self.count = comm, domain, radius, len(blobs)
         self.tree = tree = cKDTree(domain.wrap(blobs), boxsize=domain.periods)
         radii, area = np.full(size, radius), size * (radius / BLOB_RADIUS) ** 2
@@ -55,7 +72,7 @@ class WallPatches:
             patch[:] = near[np.sort(np.unique(near, return_index=True)[1])][:size]
             arms = domain.minimum_image(blobs[patch] - blobs[core].mean(axis=0))
             mobility = dense_mobility(arms, radii, arms, radii, viscosity) + of_rest
-            inverse[: 3 * len(core)] = np.linalg.solve(mobility, np.eye(3 * size, 3 * len(core))).T
+            inverse[: 3 * len(core)] = np.linalg.solve(self._unit * mobility, np.eye(3 * size, 3 * len(core))).T
         self._halo = Halo(comm, len(self.own), np.unique(patches)[:, None] + [0, 1])
         self._columns = self._halo.local(patches)
 
@@ -73,6 +90,5 @@ class WallPatches:
 
     def solve(self, velocities: np.ndarray) -> np.ndarray:
         """Return the forces (n, 3) on this rank's blobs that roughly give them these velocities (n, 3)."""
-        on_patches = self._halo.with_ghosts(velocities).T[self._columns]
-        forces = self._inverses @ on_patches.reshape(len(self._inverses), self._inverses.shape[2], 1)
-        return forces.reshape(-1, 3)[: len(self.own)]
+        forces = _solve_patches(self._inverses, self._columns, self._halo.with_ghosts(velocities))
+        return self._unit * forces.reshape(-1, 3)[: len(self.own)]
