@@ -63,22 +63,20 @@ class CellWaves:
         parities = basis.parities[:, : len(shape)]
         offsets = (kinds ^ parities) @ to_sine + np.arange(layers * basis.size).reshape(layers, 1, -1)
         signs = np.tile(np.where(kinds > parities, -1, 1).prod(axis=2).ravel(), layers)
-        self._places: tuple[np.ndarray, ...] = (
-            firsts.astype(np.uint64),
-            offsets.ravel().astype(np.uint32),
-            signs.astype(self._real),
-        )
+        self._firsts, self._offsets = firsts.astype(np.uint64), offsets.ravel().astype(np.uint32)
+        self._signs: np.ndarray = signs.astype(self._real)
 
     def from_cells(self, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Transform rows (n, modes) at flat `places` of the grid. Returns (waves, layers × sums of a wave, modes)."""
         filled: np.ndarray = np.zeros((self._cells, self._size), self._real)
         filled[places] = rows
-        waves: np.ndarray = np.empty((len(self._places[0]), len(self._places[1])), self._real)
-        _copy_sums(_multiply_along_axes(self._forward, filled), *self._places, waves, False)
+        waves: np.ndarray = np.empty((len(self._firsts), len(self._offsets)), self._real)
+        sums = _multiply_along_axes(self._forward, filled)
+        _copy_sums(sums, self._firsts, self._offsets, self._signs, waves, False)
         return waves.reshape(len(waves), -1, self._size)
 
     def to_cells(self, places: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """Undo `from_cells`."""
         sums: np.ndarray = np.empty(waves.size, self._real)
-        _copy_sums(sums, *self._places, waves.reshape(len(waves), -1), True)
+        _copy_sums(sums, self._firsts, self._offsets, self._signs, waves.reshape(len(waves), -1), True)
         return np.take(_multiply_along_axes(self._backward, sums).reshape(-1, self._size), places, axis=0)
