@@ -20,8 +20,8 @@ SHELLS = np.linspace(2.02, 4.42, 21)
 LONE_SPHERES = 100  # whose diffusion is measured in one run
 CROWD_STEP = 0.09  # the rms move of a hard sphere along each axis
 # A step rounds off the edge of g(r) at contact, so the relative error there is of first order in the step's length.
-# The limits on that error and on the rms error of all 20 shells. For plain spheres they were chosen a little below that
-# length, and as its share in the rms plus as much again from sampling. For lubricated ones they were chosen after a run.
+# These are the limits on that error, and on the rms error of all 20 shells. For plain spheres, the first was chosen a
+# little below that length, and the second allows as much again for sampling. With lubrication, they followed a run.
 LIMITS = {False: (0.08, 0.06), True: (0.14, 0.08)}
 
 
