@@ -9,6 +9,7 @@ from clouds import as_blobs, crowd
 import hpc_swim as hs
 from hpc_swim.geometry import make_domain
 from hpc_swim.mobility import ErrorController, Product
+from hpc_swim.mobility.compressed import levels
 from hpc_swim.mobility.product import MobilityCache
 from hpc_swim.parallel import Comm, Timers
 
@@ -32,7 +33,10 @@ def error(fast, velocities, sample=SAMPLE):
 @pytest.mark.parametrize(
     ("boundary", "tolerance"), [("none", 1e-3), ("none", 1e-5), ("wall", 1e-3), ("periodic", 1e-3)]
 )
-def test_an_unchecked_product_of_compressed_shapes_is_within_its_tolerance_and_symmetric(boundary, tolerance):
+def test_an_unchecked_product_of_compressed_shapes_is_within_its_tolerance_and_symmetric(
+    boundary, tolerance, monkeypatch
+):
+    monkeypatch.setattr(levels, "NEAR_PAIR_COST", levels.NEAR_PAIR_COST / 4)  # as if four products shared the lists
     fast = new_product(boundary, tolerance)
     velocities = fast.apply(FORCES)
     assert fast.is_compressed
