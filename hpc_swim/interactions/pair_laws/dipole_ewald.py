@@ -16,13 +16,13 @@ import numpy as np
 from scipy import special
 
 from ...geometry import Domain
+from ...mobility.boundaries.ewald import ewald_decay
 from ...mobility.boundaries.nufft import MIN_TOLERANCE, plan_nufft
 from ...parallel import Comm
 from .dipole_multipoles import weighted_by_coordinate
 from .dipole_pairs import PairSum
 
-# These three are chosen. scaling/pair_forces.py measures the error and the time that result.
-_DECAY_MARGIN = 6.0  # added to ln(1 / tolerance), for the polynomials in front of the Gaussians
+# These two are chosen. scaling/pair_forces.py measures the error and the time that result.
 _NUFFT_SHARE = 0.03  # of the tolerance
 _WAVE_COST = 5.0  # of one wave, in pairs within the cutoff
 
@@ -59,7 +59,7 @@ class EwaldSum:
         self._comm, self._repeats = comm, domain.periods > 0
         low, high = comm.bounds(points)
         spans = np.where(self._repeats, 0, high - low)
-        decay = math.sqrt(_DECAY_MARGIN - math.log(max(tolerance, MIN_TOLERANCE)))
+        decay = ewald_decay(max(tolerance, MIN_TOLERANCE))
         cutoff = _cheapest_cutoff(domain.periods, spans, comm.sum(len(points)), comm.size, decay)
         self._xi, self._radius = decay / cutoff, float(np.linalg.norm(spans)) + cutoff
         self._pairs = PairSum(comm, domain, points, cutoff, self._xi)
